@@ -1,0 +1,66 @@
+"""The library's error and warning, and the small checks that raise them."""
+
+import difflib
+import numbers
+import os
+import sys
+import warnings
+from collections.abc import Iterable
+from typing import Any
+
+_PACKAGE = os.path.dirname(__file__) + os.sep
+
+
+class DataError(ValueError):
+    """Bad input. The message names the argument or file, the place, and the cure."""
+
+
+class FitWarning(UserWarning):
+    """A fit that should not be trusted as it stands. The message says why and what to try."""
+
+
+def warn(message: str) -> None:
+    """Issue a `FitWarning` that points at the user's own line."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_code.co_filename.startswith((_PACKAGE, "<frozen")):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, FitWarning, stacklevel=level)
+
+
+def listing(names: Iterable[Any], most: int = 12) -> str:
+    """The first few names, quoted, for a message."""
+    shown = [repr(str(name)) for name in names]
+    rest = f" and {len(shown) - most} more" if len(shown) > most else ""
+    return ", ".join(shown[:most]) + rest or "none"
+
+
+def nearest(name: Any, known: Iterable[Any]) -> str:
+    """A sentence that offers the closest known name, and then the others."""
+    names = {str(each).casefold(): str(each) for each in known}
+    close = difflib.get_close_matches(str(name).casefold(), list(names), n=1)
+    guess = f"Did you mean {names[close[0]]!r}? " if close else ""
+    return f"{guess}The choices are: {listing(names.values())}."
+
+
+def choice(argument: str, value: Any, allowed: Iterable[str]) -> str:
+    """`value`, if it is one of the allowed strings."""
+    allowed = list(allowed)
+    if not isinstance(value, str) or value not in allowed:
+        raise DataError(f"{argument}={value!r} is not known. {nearest(value, allowed)}")
+    return value
+
+
+def whole(argument: str, value: Any, least: int = 1, most: int | None = None) -> int:
+    """`value`, if it is a whole number in range."""
+    is_whole = isinstance(value, numbers.Real) and float(value).is_integer()
+    if isinstance(value, bool) or not is_whole or value < least or (most and value > most):
+        span = f"from {least} to {most:,}" if most else f"of at least {least}"
+        raise DataError(f"{argument} must be a whole number {span}, not {value!r}.")
+    return int(value)
+
+
+def fraction(argument: str, value: Any) -> float:
+    """`value`, if it lies strictly between 0 and 1."""
+    if not isinstance(value, numbers.Real) or not 0 < float(value) < 1:
+        raise DataError(f"{argument} must be a number between 0 and 1, not {value!r}.")
+    return float(value)

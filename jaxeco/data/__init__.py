@@ -1,0 +1,1 @@
+"""Field data and the readers of their files. NumPy and pandas only."""

@@ -1,0 +1,1 @@
+"""From formulas and priors to matrices, a parameter layout and a log-density."""

@@ -1,0 +1,1 @@
+"""Optimiser, samplers, jumps, quadrature and device placement. Knows no ecology."""

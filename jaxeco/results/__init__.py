@@ -1,0 +1,1 @@
+"""What a user does with a fit: summaries, predictions, checks, ranking and plots."""
