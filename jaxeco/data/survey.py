@@ -1,21 +1,59 @@
 """Repeated visits to sites."""
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
 
-from jaxeco._errors import DataError
-from jaxeco.data.cells import Cells, Column
+from jaxeco._errors import DataError, listing
+from jaxeco.data import covariates, long, wide
+from jaxeco.data.cells import Cells
+from jaxeco.data.tables import as_table
+from jaxeco.data.values import MAX_COUNT, frozen, refuse
 
-MAX_COUNT = 1_000_000
+__all__ = ["MAX_COUNT", "Survey"]
+
+_PLURAL = {"site": "sites", "season": "seasons", "species": "species", "visit": "visits"}
+_TO_ADD = {
+    "season": "Pass seasons= to from_wide, season= to from_long, or a three-dimensional y.",
+    "species": "Use Survey.from_long with species=, or Survey.from_totals.",
+}
+_TO_DROP = {
+    "season": "Select one season, or use dynamic_occupancy or trend_nmixture.",
+    "species": "Select one species, or use community or richness.",
+}
 
 
 class Survey:
-    """Detections or counts from repeated visits to sites."""
+    """Detections or counts from repeated visits to sites.
+
+    Formulas can use the covariates, and the factors `site`, `season`, `species`, `visit` and
+    `observation` (one level for each count). A survey never changes, and keeps its own copy of
+    the data.
+
+    Args:
+        y: Sites x visits, or sites x seasons x visits. NaN means not surveyed.
+        site_covs: A table or dict with one value for each site.
+        season_covs: For each name, sites x seasons or one value for each season. The last season
+            may be left off a covariate of the intervals between seasons.
+        visit_covs: For each name, an array shaped like `y`, or one value for each visit.
+
+    Labelled covariates (a DataFrame or Series) are matched to the sites by index, and an id that
+    only one side has is an error. Plain arrays go by position. Sites take the labels of the first
+    labelled argument, or else count from 0; seasons and visits count from 1.
+
+    Examples:
+        >>> Survey([[0, 1, 1], [0, 0, None]], site_covs={"forest": [0.8, 0.1]})
+        Survey of 2 sites x 3 visits
+          5 observations, 1 missing; largest 1; detections at 1 of 2 sites
+          by site: 'forest'
+    """
+
+    _y: Float[np.ndarray, "sites ... visits"]
+    _cells: Cells
 
     def __init__(
         self,
@@ -24,26 +62,158 @@ class Survey:
         season_covs: Mapping[str, Any] | None = None,
         visit_covs: Mapping[str, Any] | None = None,
     ) -> None:
-        self._y = np.array(y, dtype=float)
-        names = ("site", "visit") if self._y.ndim == 2 else ("site", "season", "visit")
-        axes = {n: pd.RangeIndex(1, size + 1) for n, size in zip(names, self._y.shape, strict=True)}
-        axes["site"] = pd.RangeIndex(len(self._y))
-        columns = {}
-        for covs, span in ((site_covs, names[:1]), (season_covs, names[:2]), (visit_covs, names)):
-            for name, values in ({} if covs is None else covs).items():
-                columns[name] = Column(pd.Series(np.array(values).ravel()), span)
-        factors = {**{name: (name,) for name in names}, "observation": names}
-        self._cells = Cells(axes, columns, factors)
+        self._set(*wide.from_arrays(y, site_covs, season_covs, visit_covs))
+
+    @classmethod
+    def from_wide(
+        cls,
+        table: Any,
+        y: Sequence[Any],
+        visit_covs: Mapping[str, Sequence[Any]] | None = None,
+        season_covs: Mapping[str, Sequence[Any]] | None = None,
+        seasons: int | Sequence[Any] | None = None,
+        site: Any = None,
+    ) -> Self:
+        """A survey from a table with a row for each site and a column for each visit.
+
+        Columns that no argument names are site covariates.
+
+        Args:
+            table: A DataFrame or a path.
+            y: The columns of observations, season by season. Where seasons differ in their
+                numbers of visits, a list of columns for each season.
+            visit_covs: For each name, one column for each column of `y`.
+            season_covs: For each name, one column for each season.
+            seasons: The number of seasons, or their labels.
+            site: The column or columns of site ids. By default, the table's index.
+
+        Examples:
+            >>> table = pd.DataFrame({"y1": [0, 2], "y2": [1, 3], "elev": [410, 655]})
+            >>> Survey.from_wide(table, y=["y1", "y2"]).y
+            array([[0., 1.],
+                   [2., 3.]])
+        """
+        source = as_table(table, ids=site)
+        return cls._of(*wide.from_wide(source, y, visit_covs, season_covs, seasons, site))
+
+    @classmethod
+    def from_long(
+        cls,
+        table: Any,
+        y: Any,
+        site: Any = None,
+        visit: Any = None,
+        season: Any = None,
+        species: Any = None,
+        *,
+        site_covs: Sequence[Any] | None = None,
+        unlisted: float | None = None,
+    ) -> Self:
+        """A survey from a table with a row for each observation.
+
+        Every other column becomes a covariate of the coarsest level within which it is constant,
+        missing values aside: site, season or species, a pair of these, or visit. Sites with
+        fewer visits are padded with NaN.
+
+        Args:
+            table: A DataFrame or a path.
+            y: The column of observations.
+            site: The column or columns of site ids. Without it there is one site.
+            visit: The column of visits. Without it, rows are numbered in order within each site
+                and season or species.
+            season: The column of seasons. A gap in whole numbers is an unsurveyed season.
+            species: The column of species. `y` is then sites x species x visits.
+            site_covs: Columns that must be constant within each site.
+            unlisted: What a species with no row at a visit counts as, 0 or NaN. By default it
+                is NaN, but a table that lists only detections is refused.
+
+        Examples:
+            >>> table = pd.DataFrame({"pond": ["a", "a", "b"], "frogs": [3, 0, 1]})
+            >>> Survey.from_long(table, y="frogs", site="pond").y
+            array([[ 3.,  0.],
+                   [ 1., nan]])
+        """
+        ids = {"site": site, "season": season, "species": species, "visit": visit}
+        return cls._of(*long.from_long(as_table(table, ids=site), y, ids, site_covs, unlisted))
+
+    @classmethod
+    def from_totals(
+        cls, table: Any, visits: Any, *, species: Any = None, site_covs: Any = None
+    ) -> Self:
+        """A survey from the number of visits on which each species was detected at each site.
+
+        `y` is sites x species x visits, with the detections first. That order is made up, so
+        formulas cannot use `visit` or `observation`.
+
+        Args:
+            table: A DataFrame, array or path with a row for each species and a column for each
+                site.
+            visits: The number of visits, or one number for each site.
+            species: The column of names. By default the first if it is text, or else the index.
+            site_covs: A table indexed by the sites' names, or a dict of arrays.
+
+        Examples:
+            >>> table = pd.DataFrame({"wood": [2, 0], "heath": [1, 3]}, index=["wren", "pipit"])
+            >>> Survey.from_totals(table, visits=3).y[0]
+            array([[1., 1., 0.],
+                   [0., 0., 0.]])
+        """
+        return cls._of(*wide.from_totals(table, visits, species, site_covs))
 
     @property
     def y(self) -> Float[np.ndarray, "sites ... visits"]:
-        """The observations; NaN means not surveyed."""
-        return self._y
+        """The observations, read-only; NaN means not surveyed."""
+        return frozen(self._y)
+
+    @property
+    def labels(self) -> dict[str, pd.Index]:
+        """The labels along each axis of `y`, by the axis's name."""
+        return {axis: labels.copy() for axis, labels in self._cells.axes.items()}
+
+    @property
+    def site_covs(self) -> pd.DataFrame:
+        """A copy of the site covariates, with a row for each site."""
+        return covariates.unit_frame(self._cells)
+
+    def __repr__(self) -> str:
+        sizes = zip(self._cells.axes, self._y.shape, strict=True)
+        shape = " x ".join(f"{n:,} {axis if n == 1 else _PLURAL[axis]}" for axis, n in sizes)
+        missing = int(np.isnan(self._y).sum())
+        detected = int((self._y > 0).reshape(len(self._y), -1).any(axis=1).sum())
+        lines = [
+            f"Survey of {shape}",
+            f"  {self._y.size - missing:,} observations, {missing:,} missing; largest "
+            f"{np.nanmax(self._y, initial=0):,.0f}; detections at {detected:,} of "
+            f"{len(self._y):,} sites",
+        ]
+        shown = [axis for axis in ("season", "species") if axis in self._cells.axes]
+        lines += [f"  {_PLURAL[axis]}: {listing(self._cells.axes[axis])}" for axis in shown]
+        return "\n".join(lines + covariates.describe(self._cells))
+
+    def _set(self, y: Float[np.ndarray, "sites ... visits"], cells: Cells) -> None:
+        if np.isnan(y).all():
+            raise DataError("y holds no data: every value is missing. Check the columns given.")
+        self._y, self._cells = frozen(y), cells
+
+    @classmethod
+    def _of(cls, y: Float[np.ndarray, "sites ... visits"], cells: Cells) -> Self:
+        survey = cls.__new__(cls)
+        survey._set(y, cells)
+        return survey
+
+    def _state(self) -> dict[str, Any]:
+        return {"y": self._y, "cells": covariates.cells_state(self._cells)}
+
+    @classmethod
+    def _from_state(cls, state: dict[str, Any]) -> Self:
+        survey = cls.__new__(cls)
+        survey._y, survey._cells = frozen(state["y"]), covariates.cells_from_state(state["cells"])
+        return survey
 
     def _with(self, y: Float[np.ndarray, "sites ... visits"]) -> Self:
         """The same design with other observations. They are not checked."""
         other = copy.copy(self)
-        other._y = y
+        other._y = frozen(y)
         return other
 
     def _without(self, cells: Bool[np.ndarray, "sites ..."]) -> Self:
@@ -52,7 +222,19 @@ class Survey:
 
     def _require(self, model: str, axes: tuple[str, ...], *, binary: bool) -> None:
         """Refuse a survey whose layout or values do not suit a model."""
-        if tuple(self._cells.axes) != axes:
-            raise DataError(f"{model} needs a survey of {' x '.join(axes)}.")
-        if binary and (self._y > 1).any():
-            raise DataError(f"{model} needs detections, 0 or 1.")
+        has = tuple(self._cells.axes)
+        if has != axes:
+            needed, given = (" x ".join(_PLURAL[axis] for axis in each) for each in (axes, has))
+            cures = [_TO_ADD[axis] for axis in axes if axis not in has]
+            cures = cures or [_TO_DROP[axis] for axis in has if axis not in axes]
+            raise DataError(
+                f"{model} needs a survey of {needed}, but this one is {given}. {' '.join(cures)}"
+            )
+        if binary:
+            refuse(
+                self._y > 1,
+                self._y,
+                lambda position: f"y, {self._cells.place(position)}",
+                f"is not 0 or 1, and {model} needs detections. Correct it, reduce counts to "
+                "detections with numpy.minimum(y, 1), or model the counts with nmixture.",
+            )

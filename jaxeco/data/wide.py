@@ -1,0 +1,236 @@
+"""Surveys from arrays, and from tables with one row for each site or species."""
+
+import numbers
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from jaxeco._errors import DataError, whole
+from jaxeco.data import covariates
+from jaxeco.data.cells import Cells, Column
+from jaxeco.data.keys import own_labels, unit_labels
+from jaxeco.data.names import find_column, label
+from jaxeco.data.tables import Table, as_table
+from jaxeco.data.text import is_path
+from jaxeco.data.values import as_array, as_numbers, as_pandas, check_counts, check_size, refuse
+
+Parts = tuple[Float[np.ndarray, "sites ... visits"], Cells]
+
+
+def counting(size: int) -> pd.Index:
+    return pd.RangeIndex(1, size + 1)
+
+
+def survey_cells(axes: dict[str, pd.Index], columns: dict[str, Column]) -> Cells:
+    """The grid of a survey, with its built-in factors."""
+    return Cells(axes, columns, {**{name: (name,) for name in axes}, "observation": tuple(axes)})
+
+
+def hides_factor(column: Any, axis: str) -> bool:
+    """Whether an id column has its axis's name, which should stay a factor and not a number."""
+    return find_column(axis, [column], axis) is not None
+
+
+def from_arrays(y: Any, site_covs: Any, season_covs: Any, visit_covs: Any) -> Parts:
+    y = as_table(y).frame if is_path(y) else as_pandas(y)
+    array = as_array(y, "y")
+    if array.ndim not in (2, 3) or not array.size:
+        raise DataError(
+            f"y has shape {array.shape}. Give an array of sites x visits, or of sites x seasons x "
+            "visits, with at least one of each. For one visit use y[:, None]; for strings such as "
+            "'0101' use CaptureHistories(y).to_survey()."
+        )
+    check_size(array.shape, "y", "Fit the sites in parts.")
+    by_site = covariates.named(site_covs, "site_covs")
+    by_season = covariates.named(season_covs, "season_covs")
+    by_visit = covariates.named(visit_covs, "visit_covs")
+    if by_season and array.ndim == 2:
+        raise DataError("season_covs needs seasons. Give y as sites x seasons x visits.")
+    grids = [v for v in (*by_season.values(), *by_visit.values()) if isinstance(v, pd.DataFrame)]
+    ids = covariates.first_index(y, *by_site.values(), *grids)
+    if ids is not None and len(ids) != len(array):
+        ids = None  # The covariate at fault is named below.
+    names = ("site", "visit") if array.ndim == 2 else ("site", "season", "visit")
+    sizes = dict(zip(names, array.shape, strict=True))
+    axes = {name: counting(size) for name, size in sizes.items()}
+    axes["site"] = pd.RangeIndex(len(array)) if ids is None else own_labels(ids, "y", "site")
+    seasons = {name: size for name, size in sizes.items() if name != "visit"}
+    columns = covariates.gather(
+        covariates.unit_columns(
+            covariates.by_id(by_site, ids), ids, len(array), "site_covs", "site"
+        ),
+        covariates.grid_columns(by_season, ids, seasons, "season_covs", intervals=True),
+        covariates.grid_columns(by_visit, ids, sizes, "visit_covs"),
+    )
+    cells = survey_cells(axes, columns)
+
+    def place(position: int) -> str:
+        return f"y, {cells.place(position)}"
+
+    counts = as_numbers(array, place)
+    check_counts(counts, place)
+    return counts, cells
+
+
+def season_labels(seasons: Any, visits: int) -> pd.Index | None:
+    """The seasons among which `visits` columns are shared equally; None for a single season."""
+    if seasons is None:
+        return None
+    if isinstance(seasons, Iterable) and not isinstance(seasons, str | set):
+        labels = pd.Index(list(seasons))
+        lengths = labels.dtype.kind == "i" and sum(labels) == visits and min(labels, default=0) > 1
+        if not len(labels) or not labels.is_unique or labels.hasnans or lengths:
+            raise DataError(
+                "seasons must be a count or a different label for each season, not the numbers of "
+                f"visits: {list(seasons)[:12]!r}. For seasons of unequal length, give y as one "
+                "list of columns for each."
+            )
+    else:
+        labels = counting(whole("seasons", seasons, 1, max(visits, 1)))
+        if len(labels) == 1:
+            return None
+    if visits % len(labels):
+        raise DataError(
+            f"seasons: {visits} visits do not divide into {len(labels)} equal seasons. Check the "
+            "columns, or give y as one list of columns for each season."
+        )
+    return labels
+
+
+def _layout(table: Table, given: Any, argument: str) -> tuple[list[Any], list[int] | None]:
+    """The columns named by a list, or by a list for each season, with those lists' lengths."""
+    if isinstance(given, list | tuple) and given and all(isinstance(g, list) for g in given):
+        groups = [table.names(each, argument) for each in given]
+        return [name for each in groups for name in each], [len(each) for each in groups]
+    return table.names(given, argument), None
+
+
+def _mapping(given: Any, argument: str) -> Mapping[Any, Any]:
+    if given is not None and not isinstance(given, Mapping):
+        raise DataError(f"{argument} must be a dict such as {{'wind': ['wind1', 'wind2']}}.")
+    return given or {}
+
+
+def from_wide(
+    table: Table, y: Any, visit_covs: Any, season_covs: Any, seasons: Any, site: Any
+) -> Parts:
+    frame = table.frame
+    counted, lengths = _layout(table, y, "y")
+    if len(set(counted)) < len(counted):
+        twice = next(each for each in counted if counted.count(each) > 1)
+        raise DataError(f"y names the column {twice!r} twice. Name each visit once.")
+    axes = {"site": unit_labels(table, site, "site")}
+    slots = np.arange(len(counted))
+    if lengths:
+        slots = np.concatenate([i * max(lengths) + np.arange(n) for i, n in enumerate(lengths)])
+    width = len(lengths) * max(lengths) if lengths else len(counted)
+    labels = season_labels(len(lengths) if lengths and seasons is None else seasons, width)
+    if lengths and len(lengths) != (1 if labels is None else len(labels)):
+        raise DataError(f"seasons does not match y, which lists {len(lengths)} seasons.")
+    if labels is not None:
+        axes["season"] = labels
+    axes["visit"] = counting(width // len(axes.get("season", [1])))
+    shape = tuple(len(each) for each in axes.values())
+    check_size(shape, table.source, "Fit the sites in parts.")
+
+    found = table.numbers(counted)
+    cell = table.place(*counted)
+    check_counts(found, lambda i: f"{cell(i)} (site {label(axes['site'][i // len(counted)])})")
+    counts = found
+    if width > len(counted):
+        counts = np.full((len(frame), width), np.nan)
+        counts[:, slots] = found
+
+    ids = [] if site is None else table.names(site, "site")
+    used = {*counted, *(each for each in ids if len(ids) == 1 and hides_factor(each, "site"))}
+    varying = []
+    blank = pd.Series(np.broadcast_to(np.nan, len(frame)), copy=False)
+    for name, given in _mapping(visit_covs, "visit_covs").items():
+        sources, _ = _layout(table, given, f"visit_covs[{name!r}]")
+        if len(sources) != len(counted):
+            raise DataError(
+                f"visit_covs[{name!r}] names {len(sources)} columns and y names {len(counted)}. "
+                "Give one for each column of y, in the same order."
+            )
+        by_slot = dict(zip(slots.tolist(), sources, strict=True))
+        parts = [frame[by_slot[slot]] if slot in by_slot else blank for slot in range(width)]
+        varying.append((str(name), Column(covariates.interleave(parts), tuple(axes))))
+        used.update(sources)
+    for name, given in _mapping(season_covs, "season_covs").items():
+        sources = table.names(given, f"season_covs[{name!r}]")
+        if labels is None:
+            raise DataError("season_covs needs more than one season. Pass seasons=.")
+        if len(labels) - len(sources) not in (0, 1):
+            raise DataError(
+                f"season_covs[{name!r}] names {len(sources)} columns. Give one for each of the "
+                f"{len(labels)} seasons."
+            )
+        parts = [frame[each] for each in sources] + [blank] * (len(labels) - len(sources))
+        varying.append((str(name), Column(covariates.interleave(parts), ("site", "season"))))
+        used.update(sources)
+    rest = {str(name): frame[name] for name in frame.columns.tolist() if name not in used}
+    constant = covariates.unit_columns(rest, None, len(frame), table.source, "site")
+    return counts.reshape(shape), survey_cells(axes, covariates.gather(constant, varying))
+
+
+def from_totals(given: Any, visits: Any, species: Any, site_covs: Any) -> Parts:
+    if isinstance(given, np.ndarray | list | tuple):
+        array = as_array(given, "table")
+        if array.ndim != 2:
+            raise DataError(f"table has shape {array.shape}. Give species x sites.")
+        given = pd.DataFrame(array)
+    table = as_table(given, ids=species)
+    names = table.frame.columns.tolist()
+    if species is None and names:
+        first = table.frame[names[0]]
+        wordy = first.dtype.kind in "OSUT" and first.astype(str).str.contains(r"[^\W\d]").all()
+        if (wordy and first.notna().all()) or hides_factor(names[0], "species"):
+            species = names[0]
+    labels = unit_labels(table, species, "species")
+    if species is not None:
+        names = [each for each in names if each not in table.names(species, "species")]
+    if not names:
+        raise DataError(f"{table.source} has no totals. Give one column for each site.")
+    sites = pd.Index(names)
+    totals, place = table.numbers(names), table.place(*names)
+    check_counts(totals, place)
+    made = _visits_made(visits, sites)
+    problem = "is more than the visits made there. Count visits with a detection, or mend visits=."
+    refuse(totals > made, totals, place, problem)
+    most = int(made.max())
+    check_size((len(sites), len(labels), most), "visits", "Check the number of visits.")
+    order = np.arange(most)
+    surveyed = (order < made[:, None, None]) & ~np.isnan(totals.T)[..., None]
+    by_site = covariates.named(site_covs, "site_covs")
+    columns = covariates.unit_columns(by_site, sites, len(sites), "site_covs", "site")
+    # The order of the visits is made up, so nothing may depend on it.
+    cells = Cells(
+        {"site": sites, "species": labels, "visit": counting(most)},
+        dict(columns),
+        {"site": ("site",), "species": ("species",)},
+    )
+    return np.where(surveyed, order < totals.T[..., None], np.nan), cells
+
+
+def _visits_made(visits: Any, sites: pd.Index) -> Float[np.ndarray, " sites"]:
+    if isinstance(visits, numbers.Real | str) or visits is None:
+        return np.full(len(sites), float(whole("visits", visits, 1, 1_000_000)))
+    visits = pd.Series(visits) if isinstance(visits, Mapping) else visits
+    if isinstance(visits, pd.Series) and not isinstance(visits.index, pd.RangeIndex):
+        visits = covariates.aligned(visits, sites, "visits", "site")
+    array = as_array(visits, "visits")
+    if array.shape not in ((), (len(sites),)):
+        raise DataError(
+            f"visits has shape {array.shape}. Give one number, or one for each site: {len(sites)}."
+        )
+
+    def place(position: int) -> str:
+        return f"visits, site {label(sites[position])}"
+
+    made = as_numbers(np.broadcast_to(array, len(sites)), place)
+    refuse(np.isnan(made), made, place, "is not a number of visits. Write 0 for none.")
+    check_counts(made, place)
+    return made
