@@ -79,7 +79,9 @@ class _Text:
         return parsed.reindex(positions[self.codes]).reset_index(drop=True)
 
     def text(self) -> pd.Series:
-        cells = [np.nan if each in MISSING else each for each in self.distinct]
+        cells = [
+            np.nan if each in MISSING else each.replace("\u00a0", " ") for each in self.distinct
+        ]
         return pd.Series(cells).take(self.codes).reset_index(drop=True)
 
 

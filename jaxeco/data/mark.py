@@ -24,7 +24,6 @@ def read_mark(
     *,
     occasion_covs: Mapping[str, Any] | None = None,
     intervals: Any = None,
-    encoding: str | None = None,
 ) -> CaptureHistories:
     """Read the capture histories of a MARK .inp file.
 
@@ -40,7 +39,6 @@ def read_mark(
         covariates: The names of the columns after the frequencies.
         occasion_covs: For each name, one value for each occasion or interval.
         intervals: The time from each occasion to the next.
-        encoding: The code page of a file that is neither Unicode nor Western European.
 
     Raises:
         DataError: If a record is malformed. The message gives the line.
@@ -59,7 +57,7 @@ def read_mark(
     if len({*levels, *names}) < len(levels) + len(names):
         raise DataError("groups and covariates use a name twice. Give each its own.")
     raw, name = read_bytes(path)
-    records = _records(decode(raw, name, encoding), name)
+    records = _records(decode(raw, name, None, labels=False), name)
     width = len(records[0].cells) - 1
 
     def place(position: int) -> str:

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 from jaxeco._errors import DataError, listing, nearest
 from jaxeco.data.text import MAX_FILE_BYTES
 
-MAX_TABLE_CELLS = 50_000_000
+MAX_TABLE_CELLS = 20_000_000
 MAX_COLUMNS = 20_000
 
 # In order of preference. A comma comes late, since it is also a decimal mark.
@@ -38,13 +38,13 @@ def text_rows(text: str, name: str, delimiter: str | None) -> tuple[list[Row], s
     if delimiter in '"\r\n':
         raise DataError(f"{name}: {delimiter!r} cannot be a delimiter. Use a comma or a tab.")
     if delimiter != " ":
-        _check_cells(text.count(delimiter) + text.count("\n"), name)
+        check_cells(text.count(delimiter) + text.count("\n"), name)
     rows, cells = [], 0
     for row in _split(text, name, delimiter):
         rows.append(row)
         cells += len(row.cells)
         if cells > MAX_TABLE_CELLS or len(row.cells) > MAX_COLUMNS:
-            _check_cells(cells, name)
+            check_cells(cells, name)
             raise DataError(
                 f"{name}, line {row.line}: {len(row.cells):,} columns are more than the limit of "
                 f"{MAX_COLUMNS:,}. Check the file's line ends, or read it with pandas."
@@ -52,7 +52,7 @@ def text_rows(text: str, name: str, delimiter: str | None) -> tuple[list[Row], s
     return rows, delimiter
 
 
-def _check_cells(cells: int, name: str) -> None:
+def check_cells(cells: int, name: str) -> None:
     if cells > MAX_TABLE_CELLS:
         raise DataError(
             f"{name} has more than the limit of {MAX_TABLE_CELLS:,} cells. Delete any stray cell "
@@ -147,7 +147,7 @@ def _check_archive(raw: bytes, name: str) -> None:
                     # Letters count from A = 1, in base 26.
                     column = sum((c - 64) * 26**i for i, c in enumerate(cell[1][::-1]))
                     rows, columns = max(rows, int(cell[2])), max(columns, column)
-                _check_cells(rows * columns, name)
+                check_cells(rows * columns, name)
 
 
 def _choose_sheet(book: Any, name: str, sheet: str | int | None) -> str:

@@ -15,7 +15,7 @@ from jaxeco._errors import DataError, choice, whole
 from jaxeco.data.columns import typed_columns
 from jaxeco.data.header import extent, split_header
 from jaxeco.data.names import find_column, label, match_column
-from jaxeco.data.rows import Row, is_workbook, text_rows, workbook_rows
+from jaxeco.data.rows import Row, check_cells, is_workbook, text_rows, workbook_rows
 from jaxeco.data.text import decode, is_path, read_bytes
 from jaxeco.data.values import Place, as_numbers, as_pandas
 
@@ -216,6 +216,7 @@ def _columns(
                 "for a missing value, and put quotes round a cell that holds the delimiter."
             )
     width = max(least, used)
+    check_cells(width * len(body), name)
     padded = (row.cells[:width] + [""] * (width - len(row.cells)) for row in body)
     given = names or [""] * width
     kept = [

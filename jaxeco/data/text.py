@@ -9,7 +9,7 @@ from typing import Any
 
 from jaxeco._errors import DataError, nearest
 
-MAX_FILE_BYTES = 500_000_000
+MAX_FILE_BYTES = 200_000_000
 
 # The UTF-32 mark begins with the UTF-16 one, so it is tried first.
 _MARKS = (
@@ -19,6 +19,8 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8"),
 )
+_CODE_PAGES = [f"cp{page}" for page in (1250, 1251, 1253, 1254, 1255, 1256, 1257, 932, 949, 950)]
+_ESCAPED = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
 
 
 def is_path(value: Any) -> bool:
@@ -49,28 +51,35 @@ def read_bytes(path: Any) -> tuple[bytes, str]:
         raise DataError(f"{name[:200]!r} cannot be read as a file: {error}.") from None
 
 
-def decode(raw: bytes, name: str, encoding: str | None) -> str:
-    """The text of a file, with plain line ends and no byte-order mark."""
-    if encoding is None:
-        encoding = _encoding_of(raw, name)
+def decode(raw: bytes, name: str, encoding: str | None, *, labels: bool = True) -> str:
+    """The text of a file, with plain line ends and no byte-order mark.
+
+    Without `labels`, only the file's ASCII matters, so an unknown code page does no harm.
+    """
+    encoding = encoding or _unicode_form(raw)
     try:
-        text = raw.decode(encoding)
+        text = raw.decode(encoding) if encoding else _unmarked(raw, name, labels)
+    except DataError:
+        raise
     except UnicodeDecodeError as error:
         line = raw.count(b"\n", 0, error.start) + 1
         raise DataError(
-            f"{name}, line {line}: this is not {encoding} text. Save the file as UTF-8, "
-            "or pass the encoding= that it has."
+            f"{name}, line {line}: this is not {encoding} text. Save the file again as UTF-8."
         ) from None
     except (LookupError, TypeError, ValueError):
         raise DataError(f"encoding={encoding!r} is not known. Try 'utf-8' or 'cp1252'.") from None
     if "\0" in text:
-        raise DataError(f"{name} is not a text file. Save it as CSV or as an Excel workbook.")
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise DataError(
+            f"{name}, line {line}: a zero byte shows that this is not plain text. Save the file "
+            "again as CSV or as an Excel workbook."
+        )
     # DOS programs end a file with Ctrl-Z.
     text = text.replace("\ufeff", "").replace("\u200b", "").rstrip("\x1a")
     return unicodedata.normalize("NFC", text.replace("\r\n", "\n").replace("\r", "\n"))
 
 
-def _encoding_of(raw: bytes, name: str) -> str:
+def _unicode_form(raw: bytes) -> str | None:
     for mark, encoding in _MARKS:
         if raw.startswith(mark):
             return encoding
@@ -80,23 +89,29 @@ def _encoding_of(raw: bytes, name: str) -> str:
         return "utf-16-le"
     if even.count(0) > len(even) / 2 > odd.count(0):
         return "utf-16-be"
+    return None
+
+
+def _unmarked(raw: bytes, name: str, labels: bool) -> str:
+    """Text that is UTF-8, Western European, or rows of one pasted among the other."""
     try:
-        raw.decode("utf-8")
+        return raw.decode("utf-8")
     except UnicodeDecodeError:
         pass
-    else:
-        return "utf-8"
     # Western words have a few accents among plain letters; other scripts come in long runs.
-    foreign = re.search(rb"[\x81\x8d\x8f\x90\x9d]|[\x80-\xff]{4}", raw)
-    if not foreign or b"\0" in raw:
-        return "cp1252" if not foreign else "latin-1"
+    rest = re.sub(rb"[\xc2\xc3][\x80-\xbf]|\xe2\x80[\x80-\xbf]", b"", raw)
+    foreign = re.search(rb"[\x81\x8d\x8f\x90\x9d]|[\x80-\xff]{4}", rest)
+    if not foreign or not labels or b"\0" in raw:
+        if len(rest) == len(raw):
+            return raw.decode("cp1252", "replace")
+        return raw.decode("utf-8", "surrogateescape").translate(_ESCAPED)
     from charset_normalizer import from_bytes
 
-    start = raw.rfind(b"\n", 0, foreign.start()) + 1
-    likely = from_bytes(raw[start : start + 20_000]).best()
-    line = raw.count(b"\n", 0, start) + 1
+    words = b" ".join(re.findall(rb"[\x80-\xff][^,;\t\r\n]*", raw[:1_000_000])[:500])
+    likely = from_bytes(words, cp_isolation=[*_CODE_PAGES, "gbk"]).best()
+    line = rest.count(b"\n", 0, foreign.start()) + 1
     raise DataError(
         f"{name}, line {line}: the text is neither Unicode nor Western European, and the file "
-        f"does not name its code page. Save it as UTF-8, or read it with encoding=, perhaps "
+        "does not name its code page. Save it as UTF-8, or pass the page to the reader, as in "
         f"encoding={likely.encoding if likely else 'cp1251'!r}."
     )

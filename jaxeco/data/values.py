@@ -15,7 +15,7 @@ from jaxeco._errors import DataError
 from jaxeco.data.names import label
 
 MAX_COUNT = 1_000_000
-MAX_CELLS = 200_000_000
+MAX_CELLS = 100_000_000
 
 MISSING = frozenset({"", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", ".", "-"})
 # These could be a factor's levels (Na, for sodium), so they are missing only among numbers.

@@ -1,0 +1,90 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+from scipy.optimize import minimize
+from scipy.special import expit
+
+from jaxeco import DataError, Survey, read_mark, read_presence, read_table
+
+nan = np.nan
+PAO = "2\t3\n0\t1\t-\t\n1\t\t0\t\n1\nforest\n0.8\n0.1\n1\nwind\n1 2 -\n3 4 5\n3;1\nOwls\nA\nB\n"
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(text, **options):
+        (tmp_path / "a.pao").write_text(text)
+        return read_presence(tmp_path / "a.pao", **options)
+
+    return read
+
+
+@pytest.mark.parametrize("title", ["Owls", ""])
+def test_covariates_and_names(read, title):
+    survey = read(PAO.replace("Owls", title))
+    assert_array_equal(survey.y, [[0, 1, nan], [1, nan, 0]])
+    assert survey.site_covs.to_dict() == {"forest": {"A": 0.8, "B": 0.1}}
+    assert_array_equal(survey._cells.column("wind", ""), [1, 2, nan, 3, 4, 5])
+
+
+def test_seasons(read):
+    unequal = PAO.replace("3;1", "1,2")
+    survey = read(unequal, seasons=[2001, 2002])
+    assert_array_equal(survey.y[0], [[0, nan], [1, nan]])
+    assert_array_equal(survey._cells.column("wind", "")[4:], [3, nan, 4, 5])
+    assert read(unequal, seasons=1).y.shape == (2, 3)
+    assert read(PAO, seasons=3).y.shape == read(PAO.replace("3;1", "1")).y.shape == (2, 3, 1)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("2\t3", "y1,y2", "line 1.*sites and visits"),
+        ("2\t3", "3\t3", "line 4.*1 values, not 3"),
+        ("2\t3", "1\t3", "line 3.*number of site covariates"),
+        ("1\t\t0", "1\tx\t0", "line 3, value 2"),
+        ("1\t\t0", "1\t-1\t0", "line 3, value 2.*negative"),
+        ("wind", "forest", "line 9.*two covariates"),
+        ("3;1", "2,2", "line 12.*adding up to 3"),
+        (PAO[PAO.index("3 4 5") :], "", "ends before site 2"),
+    ],
+)
+def test_an_error_gives_the_line(read, old, new, message):
+    with pytest.raises(DataError, match=message):
+        read(PAO.replace(old, new))
+
+
+def deviance(y, occupancy, detection):
+    """The smallest -2 log L of an occupancy model with these design matrices, in plain NumPy."""
+
+    def objective(beta):
+        psi = expit(occupancy @ beta[: occupancy.shape[-1]])
+        p = expit(detection @ beta[occupancy.shape[-1] :])
+        given = np.where(np.isnan(y), 1, np.where(y == 1, p, 1 - p)).prod(axis=1)
+        return -2 * np.log(psi * given + (1 - psi) * ~(y == 1).any(axis=1)).sum()
+
+    return minimize(objective, np.zeros(occupancy.shape[-1] + detection.shape[-1])).fun
+
+
+def test_the_deviances_that_presence_reports(field_data):
+    salamander, weta = (
+        read_presence(field_data / f"{each}.pao") for each in ("salamander", "weta")
+    )
+    assert deviance(salamander.y, np.ones(1), np.ones(1)) == pytest.approx(161.7586, abs=1e-4)
+    assert deviance(weta.y, np.ones(1), np.ones(1)) == pytest.approx(261.7872, abs=1e-4)
+    observers = [weta._cells.column(f"Observer_{k}", "").fillna(0) for k in (1, 2)]
+    detection = np.column_stack([np.tile(np.eye(5), (72, 1)), *observers]).reshape(72, 5, 7)
+    full = deviance(weta.y, weta.site_covs.to_numpy(), detection)
+    assert full == pytest.approx(239.5994, abs=1e-4)
+
+
+def test_other_formats_hold_the_same_surveys(field_data):
+    weta, owls = read_presence(field_data / "weta.pao"), read_presence(field_data / "nso.pao")
+    marked = read_mark(field_data / "weta.inp", covariates=[f"x{k}" for k in range(11)])
+    assert_array_equal(marked.to_survey().y, weta.y)
+    with pytest.raises(DataError, match="sheet='detection_histories'"):
+        read_table(field_data / "weta.xls")
+    assert_array_equal(Survey(read_table(field_data / "weta.xls", 0)).y, weta.y)
+    table = read_table(field_data / "nso.csv")
+    assert owls.y.shape == (55, 5, 8)
+    assert_array_equal(Survey.from_wide(table, table.columns[1:], seasons=5).y, owls.y)
