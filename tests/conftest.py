@@ -1,6 +1,7 @@
 import os
 from pathlib import Path
 
+import jax
 import pytest
 
 
@@ -11,3 +12,9 @@ def field_data():
     if not folder:
         pytest.skip("needs the field data: set JAXECO_DATA to their folder")
     return Path(folder)
+
+
+@pytest.fixture
+def x64():
+    with jax.enable_x64(True):
+        yield
