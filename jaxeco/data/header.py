@@ -14,6 +14,8 @@ _ID_NAMES = {"", "id", "site", "sites", "species", "plot", "point", "station", "
 
 def extent(cells: list[str]) -> int:
     """The number of cells up to the last that is not empty."""
+    if cells and cells[-1]:
+        return len(cells)
     return next((i for i in range(len(cells), 0, -1) if cells[i - 1]), 0)
 
 
@@ -30,11 +32,11 @@ def split_header(
 ) -> tuple[list[str] | None, list[Row]]:
     """The columns' names, or None if the file has none, and the rows of data."""
     if header is False:
-        return None, rows[_after_titles(rows) :]
+        return None, _unnamed(rows, _after_titles(rows))
     if header is None:
         top, named = _find_header(rows, name)
         if not named:
-            return None, rows[top:]
+            return None, _unnamed(rows, top)
     elif header is True:
         top = _after_titles(rows)
     else:
@@ -42,6 +44,17 @@ def split_header(
         if top < 0:
             raise DataError(f"{name}: header={header}, but that line is empty. Lines count from 1.")
     return _names(rows[top], rows[top - 1] if top else None), rows[top + 1 :]
+
+
+def _unnamed(rows: list[Row], top: int) -> list[Row]:
+    """The rows from `top` on, and any above that are not titles but ids with no values."""
+    first = rows[top].cells
+    while top and _is_word(first[0]):
+        above = rows[top - 1].cells
+        if len(above) != len(first) or above[0].count(" ") > first[0].count(" "):
+            break
+        top -= 1
+    return rows[top:]
 
 
 def _width(rows: list[Row]) -> int:
@@ -117,6 +130,11 @@ def _holds_names(row: Row, below: list[Row], words_over_numbers: bool) -> bool |
     recurring = sum(
         any(each.cells[j : j + 1] == [cell] for each in below) for j, cell in enumerate(cells)
     )
+    if words and all(len(cell) < 2 for cell in cells):
+        # Single letters may be the states of a capture history.
+        codes = {cell for each in below for cell in each.cells}
+        if "0" in cells or codes.intersection(words):
+            return False if codes.issuperset(words) else None
     if not values:
         if words_over_numbers or not words:
             return bool(words)

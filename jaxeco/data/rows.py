@@ -1,17 +1,14 @@
-"""Cutting a text file or a workbook into rows of cells."""
+"""Cutting a text file into rows of cells."""
 
 import csv
-import datetime
 import io
 import re
-import zipfile
 from collections import Counter
 from collections.abc import Iterator
 from itertools import islice
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from jaxeco._errors import DataError, listing, nearest
-from jaxeco.data.text import MAX_FILE_BYTES
+from jaxeco._errors import DataError
 
 MAX_TABLE_CELLS = 20_000_000
 MAX_COLUMNS = 20_000
@@ -24,10 +21,6 @@ _WORD = re.compile(r'"((?:[^"]|"")*+)"(?!\S)|(\S+)')
 class Row(NamedTuple):
     line: int
     cells: list[str]
-
-
-def is_workbook(raw: bytes) -> bool:
-    return raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0"))
 
 
 def text_rows(text: str, name: str, delimiter: str | None) -> tuple[list[Row], str]:
@@ -110,68 +103,3 @@ def _find_delimiter(text: str) -> str:
         ):
             best, most = delimiter, score
     return best
-
-
-def workbook_rows(
-    raw: bytes, name: str, sheet: str | int | None, decimal: str
-) -> tuple[list[Row], str]:
-    """The rows of one sheet that are not empty, with cells as text, and the sheet's name."""
-    from python_calamine import CalamineWorkbook
-
-    try:
-        if raw.startswith(b"PK"):
-            _check_archive(raw, name)
-        book = CalamineWorkbook.from_filelike(io.BytesIO(raw))
-        chosen = _choose_sheet(book, name, sheet)
-        grid = book.get_sheet_by_name(chosen).to_python(skip_empty_area=False)
-    except (DataError, KeyboardInterrupt, SystemExit):
-        raise
-    except BaseException as error:  # The reader's panics on damaged files are not Exceptions.
-        raise DataError(
-            f"{name} cannot be read as a workbook ({error}). Save it again as .xlsx or CSV, "
-            "with no password."
-        ) from None
-    rows = (Row(i, [_as_text(cell, decimal) for cell in row]) for i, row in enumerate(grid, 1))
-    return [row for row in rows if any(row.cells)], chosen
-
-
-def _check_archive(raw: bytes, name: str) -> None:
-    """Refuse a workbook that would unpack, or spread over its sheet, past the limits."""
-    with zipfile.ZipFile(io.BytesIO(raw)) as archive:
-        if sum(part.file_size for part in archive.infolist()) > MAX_FILE_BYTES:
-            raise DataError(f"{name} unpacks to over {MAX_FILE_BYTES:,} bytes. Save it as CSV.")
-        for part in archive.namelist():
-            if part.startswith("xl/worksheets/") and part.endswith(".xml"):
-                rows = columns = 0
-                for cell in re.finditer(rb'c r="([A-Z]+)([0-9]+)"[^>]*(?<!/)>', archive.read(part)):
-                    # Letters count from A = 1, in base 26.
-                    column = sum((c - 64) * 26**i for i, c in enumerate(cell[1][::-1]))
-                    rows, columns = max(rows, int(cell[2])), max(columns, column)
-                check_cells(rows * columns, name)
-
-
-def _choose_sheet(book: Any, name: str, sheet: str | int | None) -> str:
-    names: list[str] = book.sheet_names
-    if sheet is None:
-        filled = [each for each in names if book.get_sheet_by_name(each).height]
-        if len(filled) > 1:
-            raise DataError(
-                f"{name} has several sheets: {listing(filled)}. Choose one, as in "
-                f"read_table(path, sheet={filled[0]!r})."
-            )
-        return (filled or names)[0]
-    if type(sheet) is int and 0 <= sheet < len(names):
-        return names[sheet]
-    for each in names:
-        if each.strip().casefold() == str(sheet).strip().casefold():
-            return each
-    raise DataError(f"{name}: there is no sheet {sheet!r}. {nearest(sheet, names)}")
-
-
-def _as_text(cell: Any, decimal: str) -> str:
-    if isinstance(cell, float):
-        if cell.is_integer() and abs(cell) < 1e15:
-            return str(int(cell))
-        # A fourth decimal keeps a true number such as 1.234 from reading as thousands.
-        return re.sub(r"\.[0-9]{3}$", r"\g<0>0", repr(cell)).replace(".", decimal)
-    return cell.isoformat() if isinstance(cell, datetime.date) else str(cell).strip()

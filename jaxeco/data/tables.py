@@ -15,9 +15,10 @@ from jaxeco._errors import DataError, choice, whole
 from jaxeco.data.columns import typed_columns
 from jaxeco.data.header import extent, split_header
 from jaxeco.data.names import find_column, label, match_column
-from jaxeco.data.rows import Row, check_cells, is_workbook, text_rows, workbook_rows
+from jaxeco.data.rows import Row, check_cells, text_rows
 from jaxeco.data.text import decode, is_path, read_bytes
 from jaxeco.data.values import Place, as_numbers, as_pandas
+from jaxeco.data.workbooks import is_workbook, workbook_rows
 
 _OTHER_READERS = {".inp": "read_mark", ".pao": "read_presence"}
 _TOTAL = re.compile(r"(?:grand )?(?:totals?|sum):?", re.IGNORECASE)

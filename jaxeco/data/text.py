@@ -100,7 +100,7 @@ def _unmarked(raw: bytes, name: str, labels: bool) -> str:
         pass
     # Western words have a few accents among plain letters; other scripts come in long runs.
     rest = re.sub(rb"[\xc2\xc3][\x80-\xbf]|\xe2\x80[\x80-\xbf]", b"", raw)
-    foreign = re.search(rb"[\x81\x8d\x8f\x90\x9d]|[\x80-\xff]{4}", rest)
+    foreign = re.search(rb"[\x81-\x83\x88\x8d\x8f\x90\x98\x9d]|[\x80-\xff]{4}", rest)
     if not foreign or not labels or b"\0" in raw:
         if len(rest) == len(raw):
             return raw.decode("cp1252", "replace")

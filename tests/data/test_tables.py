@@ -79,6 +79,8 @@ def test_field_data_with_decimal_commas(read, field_data, file):
     [
         ("0,1\n1,NA\n", {}, {"V1": [0, 1], "V2": [1, nan]}),
         ("A1,0,0\nA2,1,0\n", {}, {"V1": ["A1", "A2"], "V2": [0, 1], "V3": [0, 0]}),
+        ("A1,,\nA2,1,0\n", {}, {"V1": ["A1", "A2"], "V2": [nan, 1], "V3": [nan, 0]}),
+        ("0,A\nA,0\n0,0\n", {}, {"V1": ["0", "A", "0"], "V2": ["A", "0", "0"]}),
         ("0,,1\n0,,0\n", {}, {"V1": [0, 0], "V2": [nan, nan], "V3": [1, 0]}),
         ("1,2,3\n0,0,1\n", {"header": 1}, {"1": [0], "2": [0], "3": [1]}),
         ("1,2,3\n0,0,1\n", {"header": False}, {"V1": [1, 0], "V2": [2, 0], "V3": [3, 1]}),
@@ -152,6 +154,7 @@ def test_a_date_that_does_not_exist_stays_text(read):
         ('a,b\n1,"x\n2,y\n3,y\n4,y\n5,z"\n6,y\n', "line 2.*quote"),
         ("id,y\nA,1\nB,2\nTotal,3\n", "line 4.*'Total'"),
         ("a,b\n1,Ёлка\n".encode("cp1251"), "line 2.*encoding="),
+        ("a,b\n1,カモ\n".encode("cp932"), "line 2.*encoding="),
         (b"PK\x03\x04broken", "as a workbook"),
         (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR", "not plain text"),
         ("a," * 30_000, "limit of 20,000"),
@@ -209,6 +212,15 @@ def test_workbooks(tmp_path):
     book.save(path)
     with pytest.raises(DataError, match="stray cell"):
         read_table(path, "notes")
+
+
+def test_a_failed_formula_is_not_a_missing_value(tmp_path):
+    book = openpyxl.Workbook()
+    for row in (["id", "y"], [1, "#DIV/0!"], [2, "#N/A"], [3, "=1+1"], [4, 0], [5, 1]):
+        book.active.append(row)
+    book.save(tmp_path / "a.xlsx")
+    cells = read_table(tmp_path / "a.xlsx")["y"].fillna("missing").tolist()
+    assert cells == ["#DIV/0!", "missing", "#UNCALCULATED", "0", "1"]
 
 
 def test_ids_that_would_merge_as_numbers_stay_apart(tmp_path):
