@@ -70,13 +70,15 @@ def _sum(
     def advance(sums: _Sums) -> _Sums:
         steps = jax.vmap(step_at)(sums.k + jnp.arange(size, dtype=like.dtype))
         terms = list(itertools.accumulate(steps.ratio, operator.mul, initial=sums.term))[1:]
-        total = 1 + sum(terms)
+        # A step's score counts in its own term and in all that follow.
+        onward = jnp.stack(list(itertools.accumulate(terms[::-1]))[::-1])
+        total = 1 + onward[0]
         shrink = 1 / total
         scores, means = [], []
         for score, mean, changes in zip(sums.scores, sums.means, steps.score, strict=True):
-            running = list(itertools.accumulate(changes, initial=score))[1:]
-            scores.append(running[-1])
-            means.append((mean + sum(map(operator.mul, terms, running))) * shrink)
+            scores.append(score + changes.sum(0))
+            added = score * onward[0] + jax.vmap(jnp.multiply)(changes, onward).sum(0)
+            means.append((mean + added) * shrink)
         gained = safe_log(total) + (0 if steps.excess is None else steps.excess.sum(0))
         return _Sums(
             sums.k + size,
