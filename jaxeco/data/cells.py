@@ -117,6 +117,15 @@ class Cells:
                 columns[name] = Column(values.take(kept), axes)
         return replace(self, axes={**self.axes, axis: self.axes[axis][positions]}, columns=columns)
 
+    def at_first(self, axis: str) -> "Cells":
+        """The grid without an axis, whose covariates take their values at its first position."""
+        first = self.take(axis, np.array([0]))
+        columns = {
+            name: Column(values, tuple(each for each in axes if each != axis))
+            for name, (values, axes) in first.columns.items()
+        }
+        return replace(first, columns=columns).over(*(each for each in self.axes if each != axis))
+
     def _names(self) -> list[str]:
         return list(dict.fromkeys([*self.columns, *self.factors, *self.out_of_reach]))
 
