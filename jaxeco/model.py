@@ -1,0 +1,401 @@
+"""`Model`: the one class of every family, and the three ways to fit it."""
+
+import os
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any, ClassVar, Protocol, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from jaxeco._errors import DataError, choice, fraction, listing, whole
+from jaxeco.design.family import Family
+from jaxeco.design.specification import Point, Specification
+from jaxeco.design.terms import choose_switches, list_terms
+from jaxeco.inference import chains as running
+from jaxeco.inference import estimation, quadrature, sampling, selection
+from jaxeco.inference.problem import choose_hardware
+from jaxeco.inference.sampling import Outlets, Plan
+from jaxeco.results import display, evaluation
+from jaxeco.results.fit import Fit
+from jaxeco.results.maximum import MLFit
+from jaxeco.results.posterior import BayesFit
+from jaxeco.results.selection import Selection
+
+F = TypeVar("F", bound=Fit)
+Path = str | os.PathLike[str]
+_WIDENINGS = 4
+_PROBES = 20
+_MAX_NUMBERS = 1_000_000_000
+
+
+class _Checkpoint(running.Checkpoint, Protocol):
+    family: Family  # the variant of the family that its draws belong to
+
+
+class Model(display.Printable):
+    """A model tied to its data. `jaxeco.occupancy` and the other constructors make one.
+
+    Example:
+        >>> import jaxeco as je
+        >>> model = je.occupancy(je.Survey([[1, 0], [0, 1], [1, 1], [1, 1], [0, 0], [0, 0]]))
+        >>> model.labels
+        ['occupancy[Intercept]', 'detection[Intercept]']
+    """
+
+    # Checkpoints live in a layer above this one, which fills this in.
+    _open_checkpoint: ClassVar[Callable[[Path, Specification, Any], _Checkpoint]]
+
+    def __init__(self, spec: Specification) -> None:
+        self._spec = spec
+
+    @property
+    def labels(self) -> list[str]:
+        """The parameters' labels, for `fixed=`, `priors=` and `simulate`."""
+        layout = self._spec.layout
+        return [label for label, shown in zip(layout.labels, layout.shown, strict=True) if shown]
+
+    def mle(
+        self,
+        fixed: Mapping[str, float] | None = None,
+        *,
+        start: Mapping[str, float] | None = None,
+        nodes: int | None = None,
+        dtype: str = "float64",
+        devices: Any = None,
+    ) -> MLFit:
+        """Maximise log p(y | parameters), with latent states and random effects summed out.
+
+        Priors play no part. A parameter that ends on a boundary, or is not identified, gives a
+        `FitWarning` and has no standard error.
+
+        Args:
+            fixed: Values to hold, by label, on the scale on which they are reported.
+            start: Starting values by label. They are seldom needed.
+            nodes: Gauss-Hermite nodes along each random effect; 1 is Laplace's approximation.
+            dtype: "float64", or "float32" for the large arrays, which suits a GPU.
+            devices: "all", or a list of JAX devices, to split the sites over.
+
+        Example:
+            >>> import jaxeco as je
+            >>> model = je.occupancy(je.Survey([[1, 0], [0, 1], [1, 1], [1, 1], [0, 0], [0, 0]]))
+            >>> round(model.mle().loglik, 4)
+            -7.978
+        """
+        spec = self._spec
+        if reason := spec.family.why_not_mle():
+            raise DataError(f"mle: {reason} Use sample().")
+        held, start_at = (
+            spec.layout.read_values(fixed, "fixed"),
+            spec.layout.read_values(start, "start"),
+        )
+        if both := [spec.layout.labels[at] for at in held.keys() & start_at.keys()]:
+            raise DataError(f"start: {listing(both)} is also fixed. Give it in one place only.")
+        hardware, count = choose_hardware(spec, dtype, devices), self._nodes(nodes)
+        return _settled(
+            spec,
+            lambda spec: MLFit(spec, estimation.estimate(spec, hardware, held, start_at, count)),
+        )
+
+    def sample(
+        self,
+        method: str = "nuts",
+        draws: int = 1000,
+        warmup: int | None = None,
+        chains: int = 4,
+        seed: int = 0,
+        progress: bool | None = None,
+        checkpoint: Path | None = None,
+        *,
+        fixed: Mapping[str, float] | None = None,
+        target_accept: float | None = None,
+        update: str | None = None,
+        thin: int | None = None,
+        dtype: str = "float64",
+        devices: Any = None,
+        vectorize: bool | None = None,
+    ) -> BayesFit:
+        """Draw from the posterior, which is proportional to p(y | parameters) p(parameters).
+
+        The samplers tune themselves. Divergences, an R-hat above 1.01 or an ESS below 400 give a
+        `FitWarning`. After Ctrl-C the draws so far are returned, with a warning.
+
+        Args:
+            method: "nuts"; "rw" for random-walk Metropolis; or "chees" for ChEES-HMC, which is
+                made for dozens to thousands of chains on a GPU.
+            draws: Draws to keep from each chain.
+            warmup: Tuning iterations before them. By default 300, or more for a harder model.
+            chains: They start dispersed, and run on all cores.
+            seed: The same seed gives the same draws on the same machine and versions.
+            progress: Whether to show a bar. By default, on a terminal or in a notebook.
+            checkpoint: A file in which the run keeps its state. The same call goes on from it.
+            fixed: Values to hold, by label.
+            target_accept: For NUTS; 0.8 by default. Raise it if there are divergences.
+            update: For the random walk: "block" (the default) moves all the parameters at once,
+                and "single" one at a time, each together with those that are correlated with it.
+            thin: For the random walk: sweeps for each draw. By default it grows with the model.
+            dtype: "float64", or "float32" for the large arrays, which suits a GPU.
+            devices: "all", or a list of JAX devices, to split the sites over.
+            vectorize: Whether the chains run as one vectorised program, and not in threads. By
+                default, on an accelerator.
+
+        Example:
+            >>> import jaxeco as je
+            >>> model = je.occupancy(je.Survey([[1, 0], [0, 1], [1, 1], [0, 0], [0, 0]] * 20))
+            >>> model.sample(seed=1).draws["posterior"]["occupancy"].shape
+            (4, 1000, 1)
+        """
+        spec, method = self._spec, choice("method", method, ["nuts", "rw", "chees"])
+        belongs = {
+            "target_accept": (target_accept, "nuts"),
+            "update": (update, "rw"),
+            "thin": (thin, "rw"),
+        }
+        for name, (value, owner) in belongs.items():
+            if value is not None and method != owner:
+                raise DataError(
+                    f"{name} belongs to method={owner!r}, not to {method!r}. Leave it out."
+                )
+        plan = _plan(spec, method, draws, warmup, chains, seed, target_accept)._replace(
+            update=choice("update", "block" if update is None else update, ["block", "single"]),
+            thin=None if thin is None else whole("thin", thin),
+        )
+        held = spec.layout.read_values(fixed, "fixed")
+        hardware = choose_hardware(spec, dtype, devices)
+        outlets = Outlets(
+            hardware, _flag("vectorize", vectorize), _flag("progress", progress), None
+        )
+        exact = len(held) == spec.layout.size and spec.blocks is None and spec.nuisance is None
+        if exact and (
+            method != "nuts" or any(x is not None for x in (warmup, checkpoint, target_accept))
+        ):
+            raise DataError(
+                "This model has nothing left for MCMC: its draws are exact and independent. "
+                "Leave out method, warmup, target_accept and checkpoint."
+            )
+        if exact:
+            return _settled(
+                spec,
+                lambda spec: BayesFit(spec, sampling.sample(spec, plan, outlets, held, None), plan),
+            )
+        return _run(
+            spec,
+            outlets,
+            held,
+            checkpoint,
+            [plan._replace(draws=0), sorted(held.items())],
+            lambda spec, outlets, ahead: BayesFit(
+                spec, sampling.sample(spec, plan, outlets, held, ahead), plan
+            ),
+        )
+
+    def select(
+        self,
+        draws: int = 2000,
+        chains: int = 4,
+        seed: int = 0,
+        *,
+        warmup: int | None = None,
+        force: str | Sequence[str] | None = None,
+        inclusion: float | Mapping[str, float] = 0.5,
+        switch: str | Sequence[str] | None = None,
+        start: str = "dispersed",
+        progress: bool | None = None,
+        checkpoint: Path | None = None,
+        target_accept: float | None = None,
+        dtype: str = "float64",
+        devices: Any = None,
+        vectorize: bool | None = None,
+    ) -> Selection:
+        """Reversible jump over the formulas' terms, visiting models as p(y | model) p(model).
+
+        A factor moves as one block, and an interaction needs its main effects. Intercepts, offsets
+        and random effects stay in. Model probabilities depend on the width of the priors.
+
+        Args:
+            draws: Draws to keep from each chain.
+            chains: How many chains.
+            seed: As for `sample`.
+            warmup: As for `sample`.
+            force: Terms that stay in, as "density[Type]"; or a part, for all its terms.
+            inclusion: The prior probability that a term is in, given that all it needs are: one
+                number, or a dict by term or part.
+            switch: Options of the family to jump between too: "key", for distance sampling.
+            start: "dispersed", or "null" or "full" to start every chain in that model.
+            progress: As for `sample`.
+            checkpoint: As for `sample`.
+            target_accept: For the NUTS transitions within a model.
+            dtype: As for `sample`.
+            devices: As for `sample`.
+            vectorize: As for `sample`.
+
+        Example:
+            >>> import jaxeco as je
+            >>> survey = je.Survey([[1, 0], [0, 1], [1, 1], [0, 0], [0, 0]] * 20)
+            >>> chosen = je.occupancy(survey, detection="~ visit").select(seed=1)
+            >>> chosen.model_probabilities["detection"].tolist()
+            ['1', 'visit']
+        """
+        variant, offered = self._spec.family.switches()
+        switches = choose_switches(offered, switch)
+        spec = self._spec.with_family(variant) if switches else self._spec
+        terms = list_terms(spec.layout, switches, force, inclusion)
+        plan = _plan(spec, "nuts", draws, warmup, chains, seed, target_accept)
+        start, hardware = (
+            choice("start", start, ["dispersed", "null", "full"]),
+            choose_hardware(spec, dtype, devices),
+        )
+        outlets = Outlets(
+            hardware, _flag("vectorize", vectorize), _flag("progress", progress), None
+        )
+        return _run(
+            spec,
+            outlets,
+            {},
+            checkpoint,
+            [plan._replace(draws=0), terms.labels, terms.prior.tolist(), start],
+            lambda spec, outlets, ahead: Selection(
+                spec, selection.select(spec, terms, start, plan, outlets, ahead), plan, terms
+            ),
+        )
+
+    def simulate(self, coef: Any, seed: int = 0) -> Any:
+        """New data of the same design, with new latent states and random effects.
+
+        Args:
+            coef: A value for every label, as a dict or as a fit's `coef`.
+            seed: For the simulation.
+
+        Example:
+            >>> import jaxeco as je
+            >>> model = je.occupancy(je.Survey([[1, 0], [0, 1], [0, 0]]))
+            >>> certain = {"occupancy[Intercept]": 30, "detection[Intercept]": 30}
+            >>> model.simulate(certain).y.sum().item()
+            6.0
+        """
+        spec, layout = self._spec, self._spec.layout
+        if hasattr(coef, "items"):
+            # A fit's `coef` also holds what the family derives from the parameters.
+            derived = spec.family.variables(spec.data)
+            coef = {
+                k: v
+                for k, v in coef.items()
+                if k in layout.labels or str(k).split("[")[0] not in derived
+            }
+        given = layout.read_values(coef, "coef")
+        if missing := [label for label in self.labels if layout.labels.index(label) not in given]:
+            raise DataError(f"coef lacks {listing(missing)}. Give a value for every label.")
+        values = np.array([given.get(at, start) for at, start in enumerate(layout.start)])
+        return spec.simulate(
+            np.random.default_rng(whole("seed", seed, least=0)), Point(values)
+        ).data
+
+    def _nodes(self, nodes: int | None) -> int:
+        blocks = self._spec.blocks
+        if blocks is None:
+            if nodes is not None:
+                raise DataError(
+                    "nodes: this model has no random effects to integrate. Leave it out."
+                )
+            return 0
+        width = blocks.owner.shape[1]
+        if nodes is None:
+            return quadrature.default_nodes(width)
+        if whole("nodes", nodes, most=100) ** width > quadrature.MAX_NODES:
+            raise DataError(
+                f"nodes={nodes}: {width} random effects must be integrated together here, which "
+                f"would take more than {quadrature.MAX_NODES:,} points. Use fewer, or 1 for "
+                "Laplace."
+            )
+        return int(nodes)
+
+    def _blocks(self) -> Iterable[list[str] | pd.DataFrame]:
+        layout = self._spec.layout
+        priors = [layout.describe_prior(at) for at in np.flatnonzero(layout.shown)]
+        return display.heading(self._spec, ""), pd.DataFrame({"prior": priors}, index=self.labels)
+
+
+def _flag(name: str, value: Any) -> bool | None:
+    if value is not None and not isinstance(value, bool | np.bool_):
+        raise DataError(f"{name} must be True, False or None, not {value!r}.")
+    return value if value is None else bool(value)
+
+
+def _plan(
+    spec: Specification, method: str, draws: Any, warmup: Any, chains: Any, seed: Any, accept: Any
+) -> Plan:
+    together = method == "chees"
+    plan = Plan(
+        method,
+        whole("draws", draws),
+        None if warmup is None else whole("warmup", warmup, least=20 * together, most=10**8),
+        whole("chains", chains, least=1 + together, most=100_000),
+        whole("seed", seed, least=0),
+        0.8 if accept is None else fraction("target_accept", accept),
+    )
+    size = spec.layout.size + 16 + (0 if spec.blocks is None else spec.blocks.owner.size)
+    if plan.draws * plan.chains * size > _MAX_NUMBERS:
+        raise DataError(
+            f"draws={plan.draws:,} of chains={plan.chains:,} would hold more than "
+            f"{_MAX_NUMBERS:,} numbers. Ask for fewer draws."
+        )
+    return plan
+
+
+def _first_answer(spec: Specification, points: Point, hook: str) -> Any:
+    """The first thing that a family has to say, at a spread of the points."""
+    if getattr(type(spec.family), hook) is getattr(Family, hook):
+        return None
+    some = evaluation.spread(points, _PROBES)
+    asked = (
+        getattr(spec.family, hook)(*spec.arguments(some.at(i)), spec.data)
+        for i in range(len(some.values))
+    )
+    return next(filter(None, asked), None)
+
+
+def _settled(spec: Specification, fit_once: Callable[[Specification], F]) -> F:
+    """Fit, and fit again for as long as the family asks to be widened; then warn of any doubts."""
+    fit = fit_once(spec)
+    for _ in range(_WIDENINGS):
+        stopped = isinstance(fit, BayesFit) and fit._drawn.interrupted
+        if stopped or (wider := _first_answer(fit._spec, fit._points, "refit_as")) is None:
+            break
+        fit = fit_once(fit._spec.with_family(wider))
+    fit._warn(fit._diagnose() + (_first_answer(fit._spec, fit._points, "doubts") or []))
+    return fit
+
+
+def _run(
+    spec: Specification,
+    outlets: Outlets,
+    held: Mapping[int, float],
+    path: Path | None,
+    call: list[Any],
+    draw: Callable[[Specification, Outlets, sampling.Lookahead], F],
+) -> F:
+    """Sample, from a checkpoint if there is one, on a family that is wide enough at the mode."""
+    checkpoint = (
+        None
+        if path is None
+        else Model._open_checkpoint(path, spec, [*call, outlets.hardware.dtype])
+    )
+    if checkpoint is not None and checkpoint.family != spec.family:
+        spec = spec.with_family(checkpoint.family)
+
+    def once(spec: Specification) -> F:
+        for attempt in range(_WIDENINGS + 1):
+            ahead = sampling.look_ahead(spec, outlets.hardware, held)
+            mode = Point(ahead.marginal.values(ahead.marginal.pad(ahead.centre)))
+            if spec.blocks is not None:
+                mode = mode._replace(effects=np.zeros(spec.blocks.owner.shape))
+            if (
+                attempt == _WIDENINGS
+                or (wider := _first_answer(spec, mode.at(None), "refit_as")) is None
+            ):
+                break
+            spec = spec.with_family(wider)
+        if checkpoint is not None:
+            checkpoint.family = spec.family
+        return draw(spec, outlets._replace(checkpoint=checkpoint), ahead)
+
+    return _settled(spec, once)

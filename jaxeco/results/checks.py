@@ -1,0 +1,162 @@
+"""Checks of a fit against data simulated from it."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from jaxeco._errors import DataError, choice
+from jaxeco.design.family import Arrays, Family, Simulated, Statistic
+from jaxeco.design.specification import Point, Specification
+from jaxeco.results.display import Table
+
+Statistics = dict[str, Statistic]
+
+
+class GoodnessOfFit(Table):
+    """A table with a row for each statistic, from `Fit.gof`.
+
+    `observed` and `simulated` are the statistic's means, `p_value` is the share of replicates in
+    which the simulated one was at least as large, and `c_hat` is observed / simulated for the
+    chi-square-like statistic.
+
+    Attributes:
+        replicates: Each replicate's values, in columns (statistic, "observed" or "simulated").
+        failed: How many refits did not converge, and are left out.
+    """
+
+    _metadata: ClassVar[list[str]] = ["replicates", "failed"]
+
+    @classmethod
+    def _of(
+        cls,
+        statistics: Statistics,
+        observed: Float[np.ndarray, "*replicates statistics"],
+        simulated: Float[np.ndarray, "replicates statistics"],
+        failed: int,
+    ) -> Self:
+        observed = np.broadcast_to(observed, simulated.shape)
+        for name, values in zip(statistics, (observed + simulated).T, strict=True):
+            if np.isnan(values).any():
+                raise DataError(
+                    f"gof: the statistic {name!r} gave NaN. Missing values are NaN: use np.nansum."
+                )
+        means = observed.mean(0), simulated.mean(0)
+        chi_square = [getattr(each, "gives_c_hat", False) for each in statistics.values()]
+        with np.errstate(all="ignore"):
+            c_hat = np.where(chi_square, means[0] / means[1], np.nan)
+        p_value = (1 + (simulated >= observed).sum(0)) / (1 + len(simulated))
+        columns = {"observed": means[0], "simulated": means[1], "p_value": p_value, "c_hat": c_hat}
+        result = cls(columns, index=pd.Index(statistics, name="statistic"))
+        names = pd.MultiIndex.from_product([statistics, ["observed", "simulated"]])
+        result.replicates = pd.DataFrame(
+            np.dstack([observed, simulated]).reshape(len(simulated), -1), columns=names
+        )
+        result.failed = failed
+        return result
+
+
+class _ChiSquare:
+    """Marks a family's first statistic."""
+
+    gives_c_hat = True
+
+    def __init__(self, statistic: Statistic) -> None:
+        self.statistic = statistic
+
+    def __call__(self, eta: Arrays, extras: Arrays, data: Any) -> float:
+        return self.statistic(eta, extras, data)
+
+
+def choose_statistics(family: Family, asked: Any) -> Statistics:
+    def users(function: Callable[..., Any]) -> Statistic:
+        return lambda eta, extras, data: float(
+            function(np.array(family.response(data)), family.expected(eta, extras, data))
+        )
+
+    own = {
+        name: each if i else _ChiSquare(each)
+        for i, (name, each) in enumerate(family.statistics().items())
+    }
+    if asked is None:
+        return own
+    if isinstance(asked, str):
+        return {asked: own[choice("statistic", asked, own)]}
+    named = (
+        asked if isinstance(asked, Mapping) else {getattr(asked, "__name__", "statistic"): asked}
+    )
+    if not named or not all(map(callable, named.values())):
+        raise DataError(
+            "statistic must be a name, a function of (observed, expected), or a dict of functions."
+        )
+    return {name: users(function) for name, function in named.items()}
+
+
+def measure(
+    statistics: Statistics, arguments: tuple[Arrays, Arrays], data: Any
+) -> Float[np.ndarray, " statistics"]:
+    return np.array([statistic(*arguments, data) for statistic in statistics.values()])
+
+
+def posterior_predictive(
+    spec: Specification, points: Point, statistics: Statistics, replicates: int, seed: int
+) -> GoodnessOfFit:
+    """Each replicate takes one draw, random effects and all, for both the real and its own data."""
+    spec.require_all_rows("A check of fit")
+    rng, observed, simulated = np.random.default_rng(seed), [], []
+    for at in np.linspace(0, len(points.values) - 1, replicates).astype(int):
+        eta, extras = spec.arguments(points.at(at))
+        data, source = spec.family.simulate(rng, eta, extras, spec.data)
+        observed.append(measure(statistics, (eta, extras), spec.data))
+        eta = eta if source is None else {name: each[source] for name, each in eta.items()}
+        simulated.append(measure(statistics, (eta, extras), data))
+    return GoodnessOfFit._of(statistics, np.array(observed), np.array(simulated), 0)
+
+
+def _aligned(spec: Specification, simulated: Simulated, rng: np.random.Generator) -> np.ndarray:
+    """The simulated response with one row for each real unit: one of those built on it, or NaN."""
+    response, source = spec.family.response(simulated.data), simulated.source
+    if source is None:
+        return response
+    weights = spec.family.observe(simulated.data).weights
+    # The last to be written stays, and each row is last with a chance in proportion to its weight.
+    order = np.argsort(rng.gumbel(size=len(source)) + (0 if weights is None else np.log(weights)))
+    aligned = np.full((len(spec.weights), *response.shape[1:]), np.nan)
+    aligned[source[order]] = response[order]
+    return aligned
+
+
+def residuals(
+    spec: Specification, points: Point, by: str | None, simulations: int, seed: int
+) -> pd.Series:
+    from scipy.special import ndtri
+
+    family, rng = spec.family, np.random.default_rng(seed)
+    by = choice(
+        "by", by or ("unit" if len(spec.weights) >= 10 else "observation"), ["unit", "observation"]
+    )
+    cells = family.response_cells(spec.data)
+
+    def reduce(response: np.ndarray) -> np.ndarray:
+        if by == "observation":
+            return response.ravel()
+        rows = response.reshape(len(response), -1)
+        return np.where(np.isnan(rows).all(1), np.nan, np.nansum(rows, axis=1))
+
+    observed = reduce(family.response(spec.data))
+    below, equal, total = np.zeros((3, len(observed)))
+    for at in np.linspace(0, len(points.values) - 1, simulations).astype(int):
+        new = reduce(_aligned(spec, spec.simulate(rng, Point(points.values[at])), rng))
+        below, equal, total = (
+            below + (new < observed),
+            equal + (new == observed),
+            total + ~np.isnan(new),
+        )
+    # The observation's place among itself and the simulations, with ties broken at random.
+    share = (below + rng.uniform(size=len(observed)) * (equal + 1)) / (total + 1)
+    index = cells.index if by == "observation" else cells.over(next(iter(cells.axes))).index
+    return pd.Series(
+        np.where(np.isnan(observed), np.nan, ndtri(share)), index=index, name="residual"
+    )

@@ -1,0 +1,121 @@
+"""Whether draws can be trusted, and what to try if not."""
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from jaxeco._errors import listing
+from jaxeco.design.specification import Point, Specification
+from jaxeco.inference.chains import Record
+from jaxeco.inference.hamiltonian import MAX_DEPTH
+from jaxeco.inference.sampling import Plan
+
+MAX_RHAT, MIN_ESS = 1.01, 400
+_MAX_EFFECT_RHAT = 1.05  # there are many effects, and some would pass 1.01 by chance
+_FEWEST_DRAWS = 8
+
+
+def mixing(draws: Float[np.ndarray, "chains draws labels"], labels: pd.Index) -> pd.DataFrame:
+    """Rank-normalised ESS and R-hat. Each is NaN just where it is not defined."""
+    from arviz_stats.base import array_stats
+
+    table = pd.DataFrame(np.nan, index=labels, columns=["ess_bulk", "ess_tail", "rhat"])
+    varies = np.isfinite(draws).all((0, 1)) & (draws != draws[:1, :1]).any((0, 1))
+    if draws.shape[1] >= _FEWEST_DRAWS and varies.any():
+        some = np.ascontiguousarray(np.moveaxis(draws[..., varies], -1, 0))
+        with np.errstate(all="ignore"):
+            table.loc[varies, "ess_bulk"] = array_stats.ess(some, method="bulk")
+            table.loc[varies, "ess_tail"] = array_stats.ess(some, method="tail", prob=(0.05, 0.95))
+            if len(draws) > 1:
+                table.loc[varies, "rhat"] = array_stats.rhat(some)
+    return table
+
+
+def split_rhat(draws: Float[np.ndarray, "chains draws many"]) -> Float[np.ndarray, " many"]:
+    """The plain split R-hat, which is quick for thousands of quantities at once."""
+    half = draws.shape[1] // 2
+    if half < _FEWEST_DRAWS:
+        return np.full(draws.shape[2], np.nan)
+    halves = np.concatenate([draws[:, :half], draws[:, -half:]])
+    with np.errstate(all="ignore"):
+        return np.sqrt(1 - 1 / half + halves.mean(1).var(0, ddof=1) / halves.var(1, ddof=1).mean(0))
+
+
+def mixing_doubts(table: pd.DataFrame, plan: Plan, kept: int) -> list[str]:
+    longer = "Run longer, with more draws= and warmup=" + (
+        ', or use method="nuts"' * (plan.method == "rw")
+    )
+    doubts, rhat = [], table["rhat"][table["rhat"] > MAX_RHAT].sort_values(ascending=False)
+    if len(rhat):
+        doubts.append(
+            f"The chains disagree: R-hat is above {MAX_RHAT}, up to {rhat.iloc[0]:.3f}, for "
+            f"{listing(rhat.index, 6)}. {longer}. If that does not help, the posterior has several "
+            "modes or a ridge: look at plot('trace'), and simplify the model or tighten its priors."
+        )
+    ess = table[["ess_bulk", "ess_tail"]].min(axis=1)
+    if len(ess := ess[ess < MIN_ESS].sort_values()):
+        doubts.append(
+            f"The effective sample size (ESS) is below {MIN_ESS}, down to {ess.iloc[0]:.0f}, for "
+            f"{listing(ess.index, 6)}, so their summaries are noisy. {longer}."
+        )
+    if kept < _FEWEST_DRAWS:
+        doubts.append(f"{kept} draws a chain are too few to judge R-hat or the ESS. {longer}.")
+    return doubts
+
+
+def sampler_doubts(record: Record, plan: Plan) -> list[str]:
+    doubts = []
+    if diverged := int(np.sum(record.get("diverging", 0))):
+        cure = (
+            f"target_accept={max(0.95, (plan.target_accept + 3) / 4):g}"
+            if plan.method != "chees"
+            else 'method="nuts"'
+        )
+        doubts.append(
+            f"{diverged} of {record['diverging'].size} transitions were divergent, so the draws "
+            f"may miss part of the posterior. Try {cure}, or tighter priors."
+        )
+    if np.mean(record.get("tree_depth", np.zeros(1)) >= MAX_DEPTH) > 0.1:
+        doubts.append(
+            f"Many trajectories were cut off at {2**MAX_DEPTH - 1} steps, so the chains move "
+            "slowly. Try a longer warmup=, or tighter priors."
+        )
+    if (
+        "lp" in record
+        and (record["lp"] == record["lp"][:, :1]).all(1).any()
+        and record["lp"].shape[1] >= _FEWEST_DRAWS
+    ):
+        doubts.append("A chain never moved. Try a longer warmup=, or tighter priors.")
+    return doubts
+
+
+def effect_doubts(spec: Specification, points: Point) -> list[str]:
+    pairs = zip(spec.layout.effects, spec.effects_at(points), strict=True)
+    names = [
+        f"{e.part}[{e.grouping.name}]" for e, b in pairs if (split_rhat(b) > _MAX_EFFECT_RHAT).any()
+    ]
+    if not names:
+        return []
+    return [
+        f"The chains disagree on some random effects of {listing(names)}: R-hat is above "
+        f"{_MAX_EFFECT_RHAT}. Run longer, with more draws= and warmup=."
+    ]
+
+
+def bound_doubts(spec: Specification, values: Float[np.ndarray, "draws n"]) -> list[str]:
+    """Posteriors that still have real density at an end of a prior with two ends."""
+    layout, doubts = spec.layout, []
+    for at, prior in layout.priors.items():
+        draws, width = values[values[:, at] != 0, at], prior.upper - prior.lower
+        if not np.isfinite(width) or len(draws) < 50 or np.ptp(draws) == 0:
+            continue
+        sides = zip(("lower", "upper"), (prior.lower, prior.upper), layout.domain, strict=True)
+        for side, bound, natural in sides:
+            # A normal cut off 2 SD from its mean puts 1.7% of itself this close to the cut.
+            pressed = np.mean(np.abs(draws - bound) < draws.std() / 4) > 0.015
+            if pressed and abs(bound - natural[at]) > 1e-3 * width:
+                doubts.append(
+                    f"The posterior of {layout.labels[at]} presses on the {side} bound, {bound:g}, "
+                    f"of its prior {prior}, which therefore shapes the result. Widen the prior."
+                )
+    return doubts

@@ -1,0 +1,74 @@
+"""Models and fits as text for a terminal, and as HTML for a notebook."""
+
+import html
+from collections.abc import Iterable
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from jaxeco.design.specification import Specification
+
+_MOST_ROWS = 80
+
+
+def heading(spec: Specification, how: str) -> list[str]:
+    """The family, its options and size, and a line for each formula."""
+    family = spec.family
+    options = ", ".join(f"{name} {value}" for name, value in family.options().items())
+    size = f"{spec.weights.sum():,.0f} {family.units}"
+    lines = [f"{family.title}{f' ({options})' if options else ''}{how}: {size}"]
+    width = max(map(len, spec.predictors), default=0)
+    for name, predictor in spec.predictors.items():
+        formula = predictor.encoding.text.strip().removeprefix("~").strip()
+        lines.append(f"  {name:<{width}} ~ {formula}  [{predictor.link.name}]")
+    return lines
+
+
+def _formatted(frame: pd.DataFrame) -> pd.DataFrame:
+    def show(value: Any, column: str) -> str:
+        if not isinstance(value, float):
+            return str(value)
+        if np.isnan(value):
+            return "-"
+        if column.startswith("ess") or 1e4 <= abs(value) < 1e7:
+            return f"{value:.0f}"
+        return f"{value:.3f}" if value == 0 or 0.01 <= abs(value) < 1e4 else f"{value:.3g}"
+
+    shown = {name: [show(value, str(name)) for value in frame[name]] for name in frame}
+    return pd.DataFrame(shown, index=frame.index).rename_axis(index=[None] * frame.index.nlevels)
+
+
+class Printable:
+    """Something that shows itself as lines of text and tables."""
+
+    def _blocks(self) -> Iterable[list[str] | pd.DataFrame]:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        return "\n\n".join(
+            "\n".join(block)
+            if isinstance(block, list)
+            else _formatted(block).to_string(max_rows=_MOST_ROWS)
+            for block in self._blocks()
+            if len(block)
+        )
+
+    def _repr_html_(self) -> str:
+        return "\n".join(
+            f"<pre>{html.escape(chr(10).join(block))}</pre>"
+            if isinstance(block, list)
+            else _formatted(block).to_html(max_rows=_MOST_ROWS, escape=True)
+            for block in self._blocks()
+            if len(block)
+        )
+
+
+class Table(pd.DataFrame):
+    """A DataFrame with a little more attached, which whatever is made from it does not inherit."""
+
+    _metadata: ClassVar[list[str]] = []
+
+    @property
+    def _constructor(self) -> type[pd.DataFrame]:
+        return pd.DataFrame

@@ -1,0 +1,141 @@
+"""A family's JAX functions, evaluated at many points in batches of bounded size."""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float, UInt32
+
+from jaxeco.design.family import Arrays, Family, Observed
+from jaxeco.design.specification import Point, Specification
+from jaxeco.inference.problem import Hardware
+from jaxeco.inference.programs import Program, in_threads
+
+_ENTRIES = 2_000_000
+_MOST = 250
+# Beyond this a predictor in an unused cell is filler, such as 1e30, and stands for "missing".
+FILLER = 700
+
+
+@Program
+def _logliks(family: Family, eta: Arrays, extras: Arrays, obs: Arrays) -> Array:
+    return jax.lax.map(lambda point: family.loglik(*point, obs), (eta, extras))
+
+
+@Program
+def _latents(
+    static: tuple[Family, int], eta: Arrays, extras: Arrays, obs: Arrays, weights: Array
+) -> Array:
+    family, size = static
+
+    def add(i: Array, total: Array) -> Array:
+        point = jax.tree.map(lambda each: each[i], (eta, extras))
+        return total + family.latent(*point, obs, size)
+
+    first = jax.tree.map(lambda each: each[0], (eta, extras))
+    shape = jax.eval_shape(lambda: family.latent(*first, obs, size)).shape
+    return jax.lax.fori_loop(0, weights.sum(), add, jax.numpy.zeros(shape))
+
+
+@Program
+def _conditionals(
+    family: Family, eta: Arrays, extras: Arrays, obs: Arrays, seeds: UInt32[Array, "points 2"]
+) -> Arrays:
+    def one(point: Any) -> Arrays:
+        eta, extras, seed = point
+        key = jax.random.wrap_key_data(seed, impl="threefry2x32")
+        return {**family.report(extras), **family.conditional(key, eta, extras, obs)}
+
+    return jax.lax.map(one, (eta, extras, seeds))
+
+
+def _observations(observed: Observed) -> Arrays:
+    units = {name: np.moveaxis(each, 0, -1) for name, each in observed.units.items()}
+    return jax.tree.map(np.asarray, {**observed.shared, **units})
+
+
+def loglik_on_host(
+    family: Family, eta: Arrays, extras: Arrays, observed: Observed
+) -> Float[np.ndarray, " units"]:
+    """Each unit's log-likelihood, from arguments in the host's layout."""
+    eta = {
+        name: np.moveaxis(np.where(np.abs(each) < FILLER, each, 0), 0, -1)
+        for name, each in eta.items()
+    }
+    point = jax.tree.map(lambda each: np.asarray(each)[None], (eta, dict(extras)))
+    return _logliks.fetch(family, *point, _observations(observed))[0]
+
+
+def cells(spec: Specification) -> int:
+    """How many predictor values one point has."""
+    return len(spec.weights) * (1 + sum(math.prod(p.inner) for p in spec.predictors.values()))
+
+
+def _batches(
+    spec: Specification, points: Point, work: Callable[..., Any], fill: float = 0.0
+) -> Iterator[Any]:
+    """`work(eta, extras, obs, positions, real)` on equal batches, the last filled with repeats."""
+    count, obs = len(points.values), {**_observations(spec.observed), "weights": spec.weights}
+    size = int(np.clip(_ENTRIES // cells(spec), 1, 1 if count == 1 else _MOST))
+
+    def batch(first: int) -> Any:
+        positions = np.arange(first, first + size)
+        real = positions < count
+        eta, extras = spec.arguments(points.at(np.where(real, positions, 0)))
+        for name, values in eta.items():
+            known = spec.predictors[name].used | (np.abs(values) < FILLER)
+            eta[name] = np.moveaxis(np.where(known, values, fill), 1, -1)
+        return work(eta, extras, obs, np.where(real, positions, 0), real)
+
+    firsts, workers = range(0, count, size), Hardware().workers
+    for start in range(0, len(firsts), workers):
+        some = firsts[start : start + workers]
+        yield from in_threads(batch, some, len(some))
+
+
+def logliks(spec: Specification, points: Point) -> Float[np.ndarray, "points units"]:
+    """Each unit's log-likelihood, given the random effects, and not times its weight."""
+
+    def work(eta: Arrays, extras: Arrays, obs: Arrays, _: Any, real: np.ndarray) -> np.ndarray:
+        return _logliks.fetch(spec.family, eta, {**extras, "": real}, obs)[real]
+
+    return np.concatenate(list(_batches(spec, points, work)))
+
+
+def latent_mean(
+    spec: Specification, points: Point, size: int, fill: float = 0.0
+) -> Float[np.ndarray, "size units ..."]:
+    """The latent states' distribution, averaged over points. Unknown predictors read `fill`."""
+
+    def work(eta: Arrays, extras: Arrays, obs: Arrays, _: Any, real: np.ndarray) -> np.ndarray:
+        return _latents.fetch((spec.family, size), eta, extras, obs, real)
+
+    total = sum(_batches(spec, points, work, fill))
+    return np.moveaxis(total, -1, 1) / len(points.values)
+
+
+def variables(
+    spec: Specification, points: Point, rng: np.random.Generator
+) -> dict[str, np.ndarray]:
+    """What the family reports or draws at each point, with the points first."""
+    names = spec.family.variables(spec.data)
+    if not names:
+        return {}
+    seeds = rng.integers(2**32, size=(len(points.values), 2), dtype=np.uint32)
+
+    def work(
+        eta: Arrays, extras: Arrays, obs: Arrays, positions: np.ndarray, real: np.ndarray
+    ) -> Arrays:
+        drawn = _conditionals.fetch(spec.family, eta, extras, obs, seeds[positions])
+        return {name: drawn[name][real] for name in names}
+
+    batches = list(_batches(spec, points, work))
+    return {name: np.concatenate([each[name] for each in batches]) for name in names}
+
+
+def spread(points: Point, most: int) -> Point:
+    """At most this many of the points, evenly spaced."""
+    count = len(points.values)
+    return points if count <= most else points.at(np.linspace(0, count - 1, most).astype(int))

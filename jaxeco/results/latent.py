@@ -1,0 +1,77 @@
+"""The latent states given the data, summarised from their exact distribution."""
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from jaxeco._errors import DataError
+from jaxeco.design.family import Latent
+from jaxeco.design.specification import Point, Specification
+from jaxeco.results import evaluation, uncertainty
+
+_FIRST_SIZE, _LAST_SIZE = 32, 2**19
+_LOST = 1e-6
+_ENTRIES = 400_000_000  # the work allowed, before the draws are thinned
+_HELD = 20_000_000
+_FEWEST = 200
+
+
+def _distribution(
+    spec: Specification, state: Latent, points: Point
+) -> Float[np.ndarray, "size units ..."]:
+    """Over a range that doubles until it holds all the probability."""
+    size, cost = state.size or _FIRST_SIZE, evaluation.cells(spec)
+    # A few points find the range cheaply; all of them then confirm it.
+    for most in ([10] if state.size is None and len(points.values) > 10 else []) + [None]:
+        while True:
+            some = evaluation.spread(points, most or max(_ENTRIES // (size * cost), _FEWEST))
+            pmf = evaluation.latent_mean(spec, some, size)
+            if state.size is not None or not (pmf.sum(0) < 1 - _LOST).any():
+                break
+            size *= 2
+            if size > _LAST_SIZE or size * cost > 20 * _ENTRIES:
+                raise DataError(
+                    f"latent: {state.name} has no bound under this fit, so abundance and detection "
+                    "are not separately identified. Use a simpler model, or sample() with priors."
+                )
+    first = points.at(slice(1))
+    if not all(
+        (np.abs(each) < evaluation.FILLER).all() for each in spec.arguments(first)[0].values()
+    ):
+        # A state that changes with what stands in for a missing covariate is not known.
+        low, high = (evaluation.latent_mean(spec, first, size, fill) for fill in (-1.0, 1.0))
+        pmf = np.where(np.abs(low - high).max(0) > 1e-9, np.nan, pmf)
+    return pmf
+
+
+def _columns(
+    pmf: Float[np.ndarray, "size units ..."], floor: np.ndarray, state: Latent, level: float
+) -> np.ndarray:
+    floor = np.broadcast_to(floor, pmf.shape[1:]).ravel()
+    pmf = (pmf / pmf.sum(0)).reshape(len(pmf), -1)
+    states = list(pmf[1:]) if state.states else []
+    if states:
+        pmf = np.stack([pmf[0], pmf[1:].sum(0)])
+    values = np.arange(len(pmf))[:, None]
+    mean = (values * pmf).sum(0)
+    sd = np.sqrt(((values - mean) ** 2 * pmf).sum(0))
+    ends = [(pmf.cumsum(0) < tail).sum(0) + 0 * mean + floor for tail in uncertainty.tails(level)]
+    return np.column_stack([mean + floor, sd, *ends, *states])
+
+
+def summarise(spec: Specification, points: Point, level: float) -> pd.DataFrame:
+    """The mean, SD and central interval of the mixture over points."""
+    state, units = spec.family.latent_state(spec.data), len(spec.weights)
+    floor = np.asarray(state.floor, float)
+    step = (
+        units
+        if spec.family.rigid
+        else max(_HELD * units // (evaluation.cells(spec) * (state.size or 128)), 1)
+    )
+    parts = []
+    for first in range(0, units, step):
+        some = np.arange(first, min(first + step, units))
+        pmf = _distribution(spec if step >= units else spec.only(some), state, points)
+        parts.append(_columns(pmf, floor[some] if floor.ndim else floor, state, level))
+    names = [*uncertainty.COLUMNS, *(f"state[{name}]" for name in state.states)]
+    return pd.DataFrame(np.concatenate(parts), index=state.index, columns=names)

@@ -1,0 +1,240 @@
+"""A maximum-likelihood fit."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from jaxeco._errors import listing, whole
+from jaxeco.design.specification import Point, Specification
+from jaxeco.inference.estimation import Estimate
+from jaxeco.results import checks, prediction, resampling, uncertainty
+from jaxeco.results.fit import Fit
+from jaxeco.results.labels import variable_labels
+from jaxeco.results.resampling import Bootstrap
+
+
+class Reporter:
+    """The family's own functions of the parameters, as one labelled vector."""
+
+    def __init__(self, spec: Specification) -> None:
+        self.spec, self.variables = spec, spec.family.variables(spec.data)
+        self.names: list[str] = []
+
+    def _vector(self, values: Any) -> Any:
+        report = self.spec.family.report(self.spec.layout.split_extras(values))
+        self.names = [
+            name for name, each in self.variables.items() if each.summarised and name in report
+        ]
+        return jnp.concatenate([jnp.zeros(0), *(jnp.ravel(report[name]) for name in self.names)])
+
+    def at(self, points: Float[np.ndarray, "points n"]) -> Float[np.ndarray, "points labels"]:
+        with jax.enable_x64(True):
+            return np.asarray(jax.jit(jax.vmap(self._vector))(points))
+
+    def linearised(
+        self, values: Float[np.ndarray, " n"]
+    ) -> tuple[list[str], np.ndarray, np.ndarray]:
+        """Their labels, their values, and their Jacobian in the parameters."""
+        if not self.variables:
+            return [], np.zeros(0), np.zeros((0, len(values)))
+        with jax.enable_x64(True):
+            value, jacobian = jax.jit(lambda x: (self._vector(x), jax.jacfwd(self._vector)(x)))(
+                values
+            )
+        labels = [
+            label for name in self.names for label in variable_labels(name, self.variables[name])
+        ]
+        return labels, np.asarray(value), np.asarray(jacobian)
+
+
+class MLFit(Fit):
+    """A fit by maximum likelihood, from `Model.mle`."""
+
+    _method = "maximum likelihood"
+
+    def __init__(
+        self,
+        spec: Specification,
+        found: Estimate,
+        reported: tuple[list[str], np.ndarray, np.ndarray] | None = None,
+    ) -> None:
+        super().__init__(spec, Point(found.values, found.effects).at(None))
+        layout, self._found = spec.layout, found
+        self._reported = labels, values, jacobian = reported or Reporter(spec).linearised(
+            found.values
+        )
+        shown = np.flatnonzero(layout.shown)
+        self._labels = pd.Index(
+            [layout.labels[at] for at in shown] + list(labels), name="parameter"
+        )
+        self._values = np.concatenate([found.values[shown], values])
+        self._jacobian = np.concatenate([np.eye(layout.size)[shown], jacobian])
+        self._se = uncertainty.standard_errors(spec, found, self._jacobian)
+
+    @property
+    def loglik(self) -> float:
+        """The maximum of the log-likelihood, with all its constants."""
+        return self._found.loglik
+
+    @property
+    def converged(self) -> bool:
+        """Whether this is a maximum from which Newton's method would gain less than 1e-8."""
+        return self._found.converged
+
+    @property
+    def aic(self) -> float:
+        """-2 loglik + 2 k, where k counts the parameters that are not fixed."""
+        return -2 * self.loglik + 2 * self._k
+
+    @property
+    def aicc(self) -> float:
+        """AIC + 2 k (k + 1) / (n - k - 1), where n is the sites surveyed, or the like."""
+        return self.aic + self._small_sample(self._k)
+
+    @property
+    def vcov(self) -> pd.DataFrame:
+        """The covariance of `coef`: the inverse Hessian, with NaN for what is not identified."""
+        root, _ = uncertainty.roots(self._spec, self._found, self._jacobian)
+        root[np.isnan(self._se)] = np.nan
+        return pd.DataFrame(root @ root.T, index=self._labels, columns=self._labels)
+
+    def derive(
+        self, function: Callable[[Mapping[str, Any]], Any], *, level: float = 0.95
+    ) -> pd.DataFrame:
+        derived = uncertainty.Derived(function, list(self._labels), self._values)
+        jacobian = derived.jacobian(self._values, self._se) @ self._jacobian
+        se = uncertainty.standard_errors(self._spec, self._found, jacobian)
+        return uncertainty.table(uncertainty.wald(derived.value, se, level), derived.index)
+
+    def profile(self, label: str, *, level: float = 0.95) -> pd.Series:
+        """The profile interval: all values at which 2 (loglik - profile loglik) <= chi2_1(level).
+
+        Returns:
+            `estimate`, `lower` and `upper`. Where the data set no limit, the end of the
+            parameter's range stands there.
+
+        Example:
+            >>> import jaxeco as je
+            >>> survey = je.Survey([[1, 0], [0, 1], [1, 1], [1, 1], [0, 0], [0, 0]])
+            >>> fit = je.occupancy(survey).mle()
+            >>> fit.profile("occupancy[Intercept]")["upper"].item()
+            inf
+        """
+        return resampling.profile(self._spec, self._found, label, level)
+
+    def bootstrap(
+        self,
+        replicates: int = 1000,
+        *,
+        function: Callable[[Mapping[str, Any]], Any] | None = None,
+        level: float = 0.95,
+        seed: int = 0,
+    ) -> Bootstrap:
+        """The parametric bootstrap: simulate at the estimates, refit, and take percentiles.
+
+        Args:
+            replicates: How many data sets to simulate.
+            function: As for `derive`. By default, the parameters themselves.
+            level: The interval's probability.
+            seed: For the simulations.
+        """
+        uncertainty.tails(level)
+        count, seed = whole("replicates", replicates, least=2), whole("seed", seed, least=0)
+        derived = (
+            None
+            if function is None
+            else uncertainty.Derived(function, list(self._labels), self._values)
+        )
+        refits, failed = resampling.refit_many(
+            self._spec, self._found, lambda _, at: at.values, count, seed, effects=False
+        )
+        values, index, estimate = np.array(refits), self._labels, self._values
+        reported = Reporter(self._spec).at(values) if self._reported[0] else values[:, :0]
+        values = np.hstack([values[:, self._spec.layout.shown], reported])
+        if derived is not None:
+            values, index, estimate = derived.at(values), derived.index, derived.value
+        return Bootstrap._of(estimate, pd.DataFrame(values, columns=index), failed, level)
+
+    @property
+    def _k(self) -> int:
+        return int(self._found.free.sum())
+
+    def _small_sample(self, k: int) -> float:
+        spec = self._spec
+        spare = sum(spec.pool(spec.family.sample_size(spec.data))) - k - 1
+        return 2 * k * (k + 1) / spare if spare > 0 else np.inf
+
+    def _parameters(self, level: float) -> pd.DataFrame:
+        layout, found = self._spec.layout, self._found
+        columns, count = uncertainty.wald(self._values, self._se, level), layout.shown.sum()
+        reach = uncertainty.critical(level) * np.sqrt((found.root**2).sum(1))
+        ends = np.sort(layout.domain.from_link(found.link + np.outer([-1, 1], reach)), axis=0).T
+        varies = self._se[:count] > 0
+        columns[:count][varies, 2:] = ends[layout.shown][varies]
+        return uncertainty.table(columns, self._labels)
+
+    def _predict(self, asked: prediction.Request, level: float) -> pd.DataFrame:
+        return prediction.from_estimate(asked, self._found, level)
+
+    def _effects(self, k: int, level: float) -> uncertainty.Columns:
+        spec, found = self._spec, self._found
+        assert spec.blocks is not None
+        loading = spec.blocks.places[k], found.values[spec.layout.effects[k].sd]
+        variance = prediction.conditional_variance(found, [loading])
+        se = uncertainty.standard_errors(
+            spec, found, prediction.effect_slopes(spec, found, k), variance
+        )
+        return uncertainty.wald(spec.effects_at(self._points)[k][0], se, level)
+
+    def _gof(
+        self, statistics: checks.Statistics, replicates: int, seed: int
+    ) -> checks.GoodnessOfFit:
+        def measure(spec: Specification, point: Point) -> np.ndarray:
+            return checks.measure(statistics, spec.arguments(point), spec.data)
+
+        simulated, failed = resampling.refit_many(
+            self._spec, self._found, measure, replicates, seed, effects=True
+        )
+        return checks.GoodnessOfFit._of(
+            statistics, measure(self._spec, self._points.at(0)), np.array(simulated), failed
+        )
+
+    def _diagnose(self) -> list[str]:
+        doubts = []
+        if not self.converged:
+            doubts.append(
+                "The optimiser did not converge, so these are not maximum-likelihood estimates. "
+                "Try other values with start={label: value}, or a simpler model."
+            )
+        if self._found.flat.size:
+            names = self._labels[np.isnan(self._se)]
+            doubts.append(
+                "On a boundary or not identified, and so without a standard error: "
+                f"{listing(names, 40)}. The likelihood is flat there. Simplify the model, hold a "
+                "parameter with "
+                "fixed={label: value}, get a one-sided limit from profile(), or sample() with "
+                "priors."
+            )
+        return doubts
+
+    def _footer(self) -> list[str]:
+        lines = [
+            f"log-likelihood {self.loglik:.3f}, AIC {self.aic:.3f}, {self._k} "
+            f"parameter{'s' * (self._k != 1)}"
+        ]
+        held = [self._spec.layout.labels[at] for at in np.flatnonzero(~self._found.free)]
+        if held:
+            lines.append(f"Fixed: {', '.join(held)}")
+        if nodes := self._found.nodes:
+            how = (
+                "Laplace's approximation"
+                if nodes == 1
+                else f"adaptive Gauss-Hermite, {nodes} nodes"
+            )
+            lines.append(f"Random effects integrated out by {how}")
+        return lines

@@ -1,0 +1,119 @@
+"""Intervals that refit the model: the parametric bootstrap, and the profile likelihood."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar, Self, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from jaxeco._errors import DataError, warn
+from jaxeco.design.specification import Point, Specification
+from jaxeco.inference.estimation import Estimate, Refitter
+from jaxeco.inference.programs import in_threads
+from jaxeco.results import uncertainty
+from jaxeco.results.display import Table
+
+T = TypeVar("T")
+_DOUBLINGS = 9
+
+
+def refit_many(
+    spec: Specification,
+    found: Estimate,
+    measure: Callable[[Specification, Point], T],
+    replicates: int,
+    seed: int,
+    *,
+    effects: bool,
+) -> tuple[list[T], int]:
+    """`measure` of each simulated data set at its own estimates, and how many refits failed."""
+    spec.require_all_rows("The bootstrap")
+    refitter = Refitter(spec, found)
+
+    def one(stream: np.random.SeedSequence) -> T | None:
+        simulated = spec.simulate(np.random.default_rng(stream), Point(found.values))
+        refit = refitter.refit(simulated, effects=effects)
+        return None if refit is None else measure(*refit)
+
+    streams = np.random.SeedSequence(seed).spawn(replicates)
+    kept = [
+        each for each in in_threads(one, streams, refitter.hardware.workers) if each is not None
+    ]
+    if not kept:
+        raise DataError("No refit converged. The model is too weakly identified to bootstrap.")
+    if failed := replicates - len(kept):
+        warn(f"{failed} of {replicates} refits did not converge, and are left out.")
+    return kept, failed
+
+
+class Bootstrap(Table):
+    """A table of `estimate`, and the refits' `se`, `lower` and `upper`, from `MLFit.bootstrap`.
+
+    Attributes:
+        replicates: The refits' values, a row for each.
+        failed: How many refits did not converge, and are left out.
+    """
+
+    _metadata: ClassVar[list[str]] = ["replicates", "failed"]
+
+    @classmethod
+    def _of(cls, estimate: np.ndarray, replicates: pd.DataFrame, failed: int, level: float) -> Self:
+        columns = uncertainty.from_draws(replicates.to_numpy(), level)
+        columns[:, 0] = estimate
+        result = cls(uncertainty.table(columns, replicates.columns))
+        result.replicates, result.failed = replicates, failed
+        return result
+
+
+def profile(spec: Specification, found: Estimate, label: Any, level: float) -> pd.Series:
+    from scipy.optimize import brentq
+
+    layout, drop = spec.layout, uncertainty.critical(level) ** 2 / 2
+    at = layout.position(label, "profile")
+    if not found.free[at]:
+        raise DataError(f"profile: {label} was fixed. Fit again without fixing it.")
+    refitter, troubles = Refitter(spec, found), set[str]()
+    fresh = layout.domain.to_link(layout.starting(refitter.held))
+
+    def excess(link: float, trail: list[np.ndarray]) -> float:
+        """How far the profile is above the cut. It starts from the nearest point so far."""
+        starts = [min(trail, key=lambda each: abs(each[at] - link))]
+        # A neighbour on a boundary would stay there, so start from the middle too.
+        starts += [fresh] * bool(found.flat.size)
+        tries = [refitter.profile(at, link, start) for start in starts]
+        loglik, best, converged = max(tries, key=lambda each: np.nan_to_num(each[0], nan=-np.inf))
+        if not np.isfinite(loglik):
+            return -1e3
+        trail.append(best)
+        if loglik > found.loglik + 1e-2:
+            troubles.add("found a higher likelihood than the fit's; refit with start=")
+        if not converged and loglik > found.loglik - 2 * drop:
+            troubles.add("did not converge at some values, so the interval may be too narrow")
+        return loglik - found.loglik + drop
+
+    se, unit = (
+        np.linalg.norm(found.root[at]),
+        np.linalg.norm(layout.steps(np.arange(layout.size) == at)),
+    )
+    step = 2 * se if se > np.linalg.norm(found.flat[at]) else unit
+    ends = np.tile(found.link, (2, 1))
+    for end, sign in zip(ends, (-1, 1), strict=True):
+        trail, inner, end[at] = [found.link], found.link[at], sign * np.inf
+        for doubling in range(_DOUBLINGS):
+            outer = found.link[at] + sign * step * 2**doubling
+            if excess(outer, trail) < 0:
+                end[at] = brentq(excess, inner, outer, args=(trail,), xtol=1e-6 * step)
+                break
+            inner = outer
+            if (
+                abs(outer - fresh[at]) > 30 * max(unit, 0.2 * se)
+                and doubling >= 4
+                and sign * (outer - fresh[at]) > 0
+            ):
+                break
+    for trouble in sorted(troubles):
+        warn(f"The profile of {label} {trouble}.")
+    lower, upper = np.sort(layout.domain.from_link(ends)[:, at])
+    return pd.Series(
+        {"estimate": found.values[at], "lower": lower, "upper": upper}, name=layout.labels[at]
+    )

@@ -1,0 +1,126 @@
+"""The two ways a fit carries uncertainty, and the four columns that both turn into."""
+
+from collections.abc import Callable, Mapping
+from statistics import NormalDist
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from jaxeco._errors import DataError, fraction
+from jaxeco.design.layout import find_label
+from jaxeco.design.links import IDENTITY, Link
+from jaxeco.design.specification import Specification
+from jaxeco.inference.estimation import Estimate
+from jaxeco.inference.optimise import undetermined
+
+COLUMNS = ["estimate", "se", "lower", "upper"]
+Columns = Float[np.ndarray, "rows 4"]
+Function = Callable[[Mapping[str, Any]], Any]
+
+
+def table(columns: Columns, index: Any) -> pd.DataFrame:
+    return pd.DataFrame(columns, index=index, columns=COLUMNS)
+
+
+def tails(level: float) -> list[float]:
+    return [(1 - fraction("level", level)) / 2, (1 + level) / 2]
+
+
+def critical(level: float) -> float:
+    return NormalDist().inv_cdf(tails(level)[1])
+
+
+def from_draws(draws: Float[np.ndarray, "draws rows"], level: float) -> Columns:
+    """Mean, SD and central interval."""
+    with np.errstate(all="ignore"):
+        sd = draws.std(0, ddof=1) if len(draws) > 1 else np.full(draws.shape[1], np.nan)
+        return np.column_stack([draws.mean(0), sd, *np.quantile(draws, tails(level), axis=0)])
+
+
+def wald(value: np.ndarray, se: np.ndarray, level: float, link: Link = IDENTITY) -> Columns:
+    """A normal interval on the link scale, carried to the natural scale."""
+    ends = (link.inverse(value + sign * critical(level) * se) for sign in (-1, 1))
+    with np.errstate(invalid="ignore"):
+        return np.column_stack([link.inverse(value), link.slope(value) * se, *ends])
+
+
+def roots(
+    spec: Specification, found: Estimate, jacobian: Float[np.ndarray, "rows n"]
+) -> tuple[np.ndarray, np.ndarray]:
+    """The estimate's `root` and `flat`, for functions with this Jacobian in the parameters."""
+    by_link = jacobian * spec.layout.domain.slope(found.link)
+    return by_link @ found.root, by_link @ found.flat
+
+
+def standard_errors(
+    spec: Specification, found: Estimate, jacobian: Float[np.ndarray, "rows n"], variance: Any = 0.0
+) -> Float[np.ndarray, " rows"]:
+    """By the delta method, plus any `variance` of their own. NaN for what is not identified."""
+    root, flat = roots(spec, found, jacobian)
+    return np.where(undetermined(root, flat), np.nan, np.sqrt((root**2).sum(1) + variance))
+
+
+class _Values(dict[str, Any]):
+    """{label: value}, where a slip in a label gets a suggestion."""
+
+    def __missing__(self, label: str) -> Any:
+        return self[find_label(label, self, "derive")]
+
+
+def _flatten(result: Any) -> tuple[Any, list[Any] | None]:
+    """A function's result as a vector, and its names if it has any."""
+    names = list(result.keys()) if hasattr(result, "keys") else None
+    items = [result] if names is None else [result[name] for name in names]
+    xp = jnp if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(items)) else np
+    try:
+        vector = xp.concatenate([xp.ravel(xp.asarray(item)) * 1.0 for item in items])
+    except (TypeError, ValueError):
+        vector = None
+    if result is None or vector is None or (names is not None and len(names) != len(vector)):
+        raise DataError(
+            "derive: the function must return a number, an array, or a dict of numbers."
+        )
+    return vector, names
+
+
+class Derived:
+    """A user's function of {label: value}, written with jax.numpy, NumPy or math."""
+
+    def __init__(
+        self, function: Function, labels: list[str], values: Float[np.ndarray, " labels"]
+    ) -> None:
+        if not callable(function):
+            raise DataError('derive takes a function, such as lambda b: b["shape"] ** 2.')
+        self._function, self._labels = function, labels
+        with jax.enable_x64(True):
+            self.value, names = self._call(values)
+        self.index = pd.RangeIndex(len(self.value)) if names is None else pd.Index(names)
+
+    def _call(self, values: Any) -> tuple[Any, list[Any] | None]:
+        return _flatten(self._function(_Values(zip(self._labels, values, strict=True))))
+
+    def _traced(self, transform: Any, values: np.ndarray) -> np.ndarray | None:
+        """The function under a JAX transform, or None if JAX cannot trace it."""
+        try:
+            return np.asarray(jax.jit(transform(lambda x: self._call(x)[0]))(values))
+        except Exception:  # it has run on plain numbers, so tracing is what failed
+            return None
+
+    def at(self, points: Float[np.ndarray, "points labels"]) -> Float[np.ndarray, "points rows"]:
+        with jax.enable_x64(True):
+            traced = self._traced(jax.vmap, points)
+            return np.array([self._call(each)[0] for each in points]) if traced is None else traced
+
+    def jacobian(self, values: np.ndarray, se: np.ndarray) -> Float[np.ndarray, "rows labels"]:
+        """By autodiff, or by central differences for a function that JAX cannot trace."""
+        with jax.enable_x64(True):
+            traced = self._traced(jax.jacrev, values)
+        if traced is not None:
+            return traced
+        steps = np.where(se > 0, 1e-4 * se, 1e-6 * np.abs(values) + 1e-12)
+        ahead, behind = np.split(self.at(values + np.vstack([np.diag(steps), -np.diag(steps)])), 2)
+        return (ahead - behind).T / (2 * steps)
