@@ -87,7 +87,8 @@ def scaled_product(
     """
     group = min(safe_length(x), max(len(x), 1))
     padding = [(0, -len(x) % group)] + [(0, 0)] * (x.ndim - 1)
-    groups = product(jnp.pad(x, padding, constant_values=1).reshape(group, -1, *x.shape[1:]))
+    padded = jnp.pad(x, padding, constant_values=1)
+    groups = product(padded.reshape(group, len(padded) // group, *x.shape[1:]))
     scale = jax.lax.stop_gradient(jnp.where(groups > jnp.finfo(x.dtype).tiny ** 0.9, groups, 1))
     ratios = groups / scale
     mantissa = product(ratios) if len(ratios) <= _UNROLLED else ratios.prod(0)
