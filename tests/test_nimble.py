@@ -41,10 +41,12 @@ def small_model(name):
         if name.endswith("m"):
             arguments["p"] = np.array(arguments["p"])[:, :2]
     elif "Nmixture" in name:
-        shape = (2,) * len(shape)
-        arguments |= {"lambda_": 0.9, "Nmin": -1, "Nmax": -1} | ({"len": 2} if shape else {})
-        arguments["prob"] = arguments["prob"][:2] if name.endswith("v") else arguments["prob"]
-        cells = [range(30)] * (len(shape) + 1)
+        visits = 1 if "_B" in name else 2  # as in the oneObs forms, whose programs are then reused
+        shape = (visits,) * len(shape)
+        arguments |= {"lambda_": 0.9, "Nmin": -1, "Nmax": -1} | ({"len": visits} if shape else {})
+        if name.endswith("v"):
+            arguments["prob"] = arguments["prob"][:visits]
+        cells = [range(30)] * visits
     return arguments, np.array(list(itertools.product(*cells))).reshape(-1, *shape)
 
 

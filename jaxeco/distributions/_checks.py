@@ -53,6 +53,9 @@ class Records(constraints.Constraint):
     def __init__(self, most: float) -> None:
         self.most = most
 
+    def __repr__(self) -> str:
+        return f"Records(most={self.most})"
+
     def __call__(self, x: Any) -> Any:
         x = floats("value", x)
         return whole_numbers(0, self.most).holds(x) | missing(x)

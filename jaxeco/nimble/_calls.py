@@ -37,6 +37,7 @@ Cube = Shaped[ArrayLike, "_ _ _"] | Sequence[Any]
 _KINDS = ("a scalar", "a vector", "a matrix", "an array with three axes")
 _RANKS = {"s": 0, "v": 1, "m": 2}
 _NO_KEY = object()
+_PADDED = 6
 
 
 def _array(name: str, value: Any, rank: int) -> Any:
@@ -319,13 +320,18 @@ def nmixture(
     detection = _array("prob", detection, int(form == "v"))
     visits = call.length(length, _size(detection))
     spread = {name: call.scalar(name, value, POSITIVE) for name, value in spread.items()}
+    abundance = call.scalar("lambda_", abundance, NONNEGATIVE)
+    detection = call.chances("prob", detection, (visits,), call.used)
+    bounds = _bounds(call, least, most)
+    if key is _NO_KEY and not traced(call.x, abundance, detection, spread):
+        # The sum takes seconds to compile, so plain calls of similar lengths share a program.
+        extra = -visits % _PADDED
+        call.x, detection = (
+            np.pad(a, (0, extra), constant_values=np.nan) for a in (call.x, detection)
+        )
+        call.used, visits = ~missing(call.x), visits + extra
     distribution = BoundedNMixture(
-        call.scalar("lambda_", abundance, NONNEGATIVE),
-        call.chances("prob", detection, (visits,), call.used),
-        spread.get("theta"),
-        spread.get("s"),
-        _bounds(call, least, most),
-        visits,
+        abundance, detection, spread.get("theta"), spread.get("s"), bounds, visits
     )
     result = call.finish(distribution, log, most=np.inf)
     return result[0] if single and key is not _NO_KEY else result

@@ -133,13 +133,15 @@ CASES = {
         [0, 2, NAN, 1],
         {"first": 1},
     ),
-    "poisson": Case(NMixture, nmixture, COUNTS, (2,), 16, [2, NAN]),
+    "zero_inflated": Case(
+        NMixture, nmixture, COUNTS | arrays(zero_inflation=0.2), (2,), 14, [NAN, 0]
+    ),
     "overdispersed": Case(
         NMixture,
         nmixture,
-        COUNTS | arrays(dispersion=0.3, concentration=3, zero_inflation=0.2),
+        COUNTS | arrays(dispersion=0.3, concentration=3),
         (2,),
-        24,
-        [NAN, 0],
+        21,
+        [2, NAN],
     ),
 }

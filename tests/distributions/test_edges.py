@@ -66,6 +66,10 @@ def test_simulation_starts_at_each_first_occasion_and_marks_what_is_undefined():
     np.testing.assert_array_equal(draws, [[1, -1, 0], [-1, -1, -1]])
 
 
+def test_no_sites_give_no_values():
+    assert Occupancy(0.5, 0.5).log_prob(np.zeros((0, 3))).shape == (0,)
+
+
 def test_float32_parameters_stay_float32(x64):
     assert Occupancy(np.float32(0.5), 0.5).log_prob([0, 1]).dtype == np.float32
 

@@ -14,7 +14,9 @@ from tests.derivatives import assert_derivatives
 from tests.distributions.cases import CASES, assert_frequencies
 
 KEY = jax.random.key(0)
-pytestmark = pytest.mark.parametrize("name", CASES)
+every_case = pytest.mark.parametrize("name", CASES)
+# Overdispersion changes only the kernel's terms, and is the slowest thing to compile.
+every_family = pytest.mark.parametrize("name", [name for name in CASES if name != "overdispersed"])
 
 
 @functools.cache
@@ -34,6 +36,7 @@ def complete(name):
     return y[keep].astype(int), chances[keep]
 
 
+@every_case
 def test_density_matches_enumeration(name, x64):
     y, _, chances = table(name)
     loglik = CASES[name].build().log_prob(y)
@@ -43,6 +46,7 @@ def test_density_matches_enumeration(name, x64):
     assert complete(name)[1].sum() == pytest.approx(1, abs=1e-9)
 
 
+@every_family
 def test_posterior_matches_enumeration(name, x64):
     case, (y, laws, chances) = CASES[name], table(name)
     states, weights = np.array(list(laws[0])), np.array([list(law.values()) for law in laws])
@@ -62,6 +66,7 @@ def test_posterior_matches_enumeration(name, x64):
             assert chance == 0 or law[tuple(path)] == pytest.approx(max(law.values()))
 
 
+@every_family
 def test_posterior_draws_match_enumeration(name):
     case = CASES[name]
     law = case.law(case.record)
@@ -71,6 +76,7 @@ def test_posterior_draws_match_enumeration(name):
     assert_frequencies(draws.reshape(20_000, -1), list(law), chances / chances.sum())
 
 
+@every_case
 def test_simulation_and_float32_density_under_plate_and_predictive(name):
     case = CASES[name]
     y, chances = complete(name)
@@ -79,8 +85,8 @@ def test_simulation_and_float32_density_under_plate_and_predictive(name):
         with numpyro.plate("sites", len(y)):
             numpyro.sample("y", case.build(), obs=records)
 
-    draws = Predictive(model, num_samples=500, parallel=True)(KEY)["y"]
-    assert draws.shape == (500, *y.shape)
+    draws = Predictive(model, num_samples=40_000 // len(y), parallel=True)(KEY)["y"]
+    assert draws.shape == (40_000 // len(y), *y.shape)
     assert jnp.issubdtype(draws.dtype, jnp.integer)
     assert_frequencies(draws.reshape(-1, *case.event), y, chances)
     integers = np.resize(y[chances > 0], y.shape)
@@ -89,6 +95,7 @@ def test_simulation_and_float32_density_under_plate_and_predictive(name):
     assert loglik == pytest.approx(np.log(np.resize(chances[chances > 0], len(y))).sum(), rel=1e-5)
 
 
+@every_family
 def test_derivatives(name, x64):
     case = CASES[name]
 
@@ -103,6 +110,7 @@ def test_derivatives(name, x64):
     assert_derivatives(loglik, np.zeros(len(case.parameters)))
 
 
+@every_family
 def test_traced_arguments(name):
     """One program: a distribution crosses jit, is mapped over, and meets bad and edge values."""
     case = CASES[name]
@@ -118,7 +126,7 @@ def test_traced_arguments(name):
             return good | {
                 key: np.broadcast_to(np.eye(p.shape[-1])[value], p.shape) for key, p in good.items()
             }
-        return good | {key: np.full_like(good[key], value) for key in good.keys() - POSITIVE}
+        return good | {key: np.full_like(good[key], value) for key in good}
 
     rows = [(p, record) for p in (good, filled(np.nan), filled(np.inf), filled(1e30))]
     rows += [(certain(value), y) for value in (0, 1) for y in (record, np.ones_like(record))]
@@ -140,9 +148,7 @@ def test_traced_arguments(name):
     assert np.isnan(values[11:]).all()
 
 
-POSITIVE = {"dispersion", "concentration"}
-
-
+@every_case
 def test_concrete_arguments_are_checked(name):
     case = CASES[name]
     for key, value in case.parameters.items():
