@@ -78,13 +78,19 @@ class Quantity(NamedTuple):
 
     Each grid has one cell for each row, or k for each row, as k runs of all the rows. `combine`
     takes the grids' flat predictors and the extras, in JAX, and gives the rows' values on the
-    scale of `link`. Without it, the one predictor is that value.
+    scale of `link`. Without it, the one predictor is that value. There may be no grids at all.
+    A sampled fit that has drawn the `variable` of that name summarises those draws instead.
     """
 
     link: Link
     cells: Mapping[str, Cells]
     index: pd.Index
     combine: Callable[[Arrays, Arrays], Float[Array, " rows"]] | None = None
+    variable: str | None = None
+    given: Arrays = MappingProxyType({})  # numbers for each row, handed over with the predictors
+    # What the nuisance adds to the predictors of the rows at these positions, in NumPy. It takes the
+    # extras, which may have the points first.
+    shift: Callable[[Arrays, Int[np.ndarray, " rows"]], Float[np.ndarray, "... rows"]] | None = None
 
 
 class Latent(NamedTuple):
@@ -126,6 +132,7 @@ class Family:
     units: ClassVar[str] = "sites"
     starts: ClassVar[int] = 1  # ML starting points to try, where there can be several maxima
     rigid: ClassVar[bool] = False  # whether the units must stay as they are, on one device
+    portable: ClassVar[bool] = True  # whether a saved file can hold all of the model
     warmup: ClassVar[int] = 300  # more, where the curvature at the mode is a poor guide
 
     def options(self) -> dict[str, Any]:
@@ -151,6 +158,10 @@ class Family:
     def loglik(self, eta: Arrays, extras: Arrays, obs: Arrays) -> Float[Array, " units"]:
         """Each unit's log-likelihood, all constants in."""
         raise NotImplementedError
+
+    def pieces(self, data: Any) -> Simulated | None:
+        """The units cut into pieces with the same total likelihood, which may collapse further."""
+        return None
 
     def log_prior(self, extras: Arrays, obs: Arrays) -> Float[Array, ""] | float:
         """A term of the posterior that ML leaves out, beyond each parameter's own prior."""
@@ -251,6 +262,10 @@ class Family:
     def expected(self, eta: Arrays, extras: Arrays, data: Any) -> Float[np.ndarray, "units ..."]:
         """The mean of `response`, with the latent states summed out."""
         raise NotImplementedError
+
+    def compared(self, eta: Arrays, extras: Arrays, data: Any) -> tuple[np.ndarray, np.ndarray]:
+        """The observed and expected arrays that a user's statistic of fit is given."""
+        return np.array(self.response(data)), self.expected(eta, extras, data)
 
     def statistics(self) -> dict[str, Statistic]:
         """The field's tests of fit. The first is chi-square-like, and gives c-hat."""

@@ -19,6 +19,7 @@ from jaxeco.design.specification import Specification
 from jaxeco.design.support import Support
 
 _COLUMNS = 8
+_CELLS_A_UNIT = 20  # a budget's units, as predictor values
 
 
 class Budget(NamedTuple):
@@ -37,7 +38,7 @@ class Packed(NamedTuple):
 
     structure: Structure
     inputs: Inputs
-    rows: Int[np.ndarray, " units"]  # where each of the data's units went
+    rows: Int[np.ndarray, " units"]  # where each of the data's units, or of their pieces, went
 
 
 def _distinct(arrays: list[np.ndarray], units: int) -> tuple[np.ndarray, np.ndarray] | None:
@@ -70,11 +71,11 @@ def _bucket(units: int) -> int:
 
 
 def _shape(name: str, predictor: Predictor, units: int, budget: Budget) -> PartShape:
-    *stored, width = predictor.standard.shape[1:]
+    stored, width = predictor.standard.shape[1:-1], predictor.standard.shape[-1]
     padded = _COLUMNS * max(1, math.ceil(width / _COLUMNS))
     if units * math.prod(predictor.inner) * padded <= budget.entries:
         return PartShape(name, padded, predictor.inner, predictor.inner)
-    return PartShape(name, width, tuple(stored), predictor.inner)
+    return PartShape(name, width, stored, predictor.inner)
 
 
 def _unit_arrays(spec: Specification) -> Units:
@@ -97,6 +98,20 @@ def _unit_arrays(spec: Specification) -> Units:
     return units._replace(slopes=tuple(slopes), **random)  # type: ignore[arg-type]
 
 
+def _kinds(spec: Specification) -> int:
+    found = _distinct(jax.tree.leaves(_unit_arrays(spec)), len(spec.weights))
+    return len(spec.weights) if found is None else len(found[0])
+
+
+def _in_pieces(spec: Specification) -> Specification | None:
+    """The model on its family's pieces, if they collapse to fewer units than the data do."""
+    pieces = spec.family.pieces(spec.data)
+    if pieces is None:
+        return None
+    cut = spec.with_data(pieces)
+    return cut if _kinds(cut) < _kinds(spec) else None
+
+
 def _cast(array: Any, dtype: Any) -> np.ndarray:
     array = np.asarray(array)
     return array.astype(dtype if array.dtype.kind == "f" else array.dtype, order="C", copy=False)
@@ -112,6 +127,9 @@ def pack(
     as_is: bool = False,
 ) -> Packed:
     """Pack a model into at least `least` units, and a multiple of `multiple`, or leave them."""
+    cells = len(spec.weights) * sum(math.prod(p.inner) for p in spec.predictors.values())
+    if not as_is and cells > _CELLS_A_UNIT * budget.units and (cut := _in_pieces(spec)):
+        spec, budget = cut, budget._replace(units=0)
     arrays, weights = _unit_arrays(spec), spec.weights
     count = size = len(weights)
     kept: Any = slice(None)
@@ -120,6 +138,9 @@ def pack(
         if count > budget.units and (found := _distinct(jax.tree.leaves(arrays), count)):
             kept, rows = found
             weights = np.bincount(rows, weights)
+        # Simulated data vary in their number of units, so `least` doubles and few shapes arise.
+        while 0 < least < len(weights):
+            least *= 2
         size = max(spec.pool(max(_bucket(len(weights)), least)))
         size = multiple * math.ceil(size / multiple)
 
@@ -136,7 +157,8 @@ def pack(
     parts = tuple(_shape(name, p, size, budget) for name, p in spec.predictors.items())
     design: dict[str, Any] = {}
     for name, width, stored, _ in parts:
-        block, standard = np.zeros((*stored, width, size), dtype), spec.predictors[name].standard
+        block: np.ndarray = np.zeros((*stored, width, size), dtype)
+        standard = spec.predictors[name].standard
         last(standard, block[..., : standard.shape[-1], :])
         design[name] = block.reshape(math.prod(stored), width, size)
     units = jax.tree.map(last, arrays._replace(design={}))

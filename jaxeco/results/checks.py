@@ -72,9 +72,7 @@ class _ChiSquare:
 
 def choose_statistics(family: Family, asked: Any) -> Statistics:
     def users(function: Callable[..., Any]) -> Statistic:
-        return lambda eta, extras, data: float(
-            function(np.array(family.response(data)), family.expected(eta, extras, data))
-        )
+        return lambda eta, extras, data: float(function(*family.compared(eta, extras, data)))
 
     own = {
         name: each if i else _ChiSquare(each)

@@ -51,24 +51,32 @@ class Request(NamedTuple):
     quantity: Quantity
     matrices: dict[str, Matrices]
     averaged: bool  # over the groups of the random effects
+    span: slice = slice(None)  # which of the quantity's rows the matrices hold
 
     def rows(self, span: slice) -> "Request":
         cut = {
             name: jax.tree.map(lambda x: x[:, span], each) for name, each in self.matrices.items()
         }
-        return self._replace(matrices=cut)
+        given = {name: each[span] for name, each in self.quantity.given.items()}
+        return self._replace(matrices=cut, quantity=self.quantity._replace(given=given), span=span)
 
     def sets(self, part: str) -> list[int]:
         return [k for k, each in enumerate(self.spec.layout.effects) if each.part == part]
 
     def predictors(self, point: Point) -> dict[str, np.ndarray]:
         effects, groups = self.spec.effects_at(point), self.spec.layout.groups
-        return {
+        eta = {
             name: each.predictor(
                 point.values[..., groups[name]], [effects[k] for k in self.sets(name)]
             )
             for name, each in self.matrices.items()
         }
+        if self.quantity.shift is None or point.nuisance is None:
+            return eta
+        extras = self.spec.layout.split_extras(point.values)
+        extras["nuisance"] = point.nuisance.reshape(-1, *self.spec.nuisance or ())
+        shift = self.quantity.shift(extras, np.arange(len(self.quantity.index))[self.span])
+        return {name: each + shift[:, None] for name, each in eta.items()}
 
     def combiner(self) -> Callable[[Arrays, Any], Any] | None:
         """The value on the link scale from the predictors and the parameters, if not the one."""
@@ -81,7 +89,7 @@ class Request(NamedTuple):
             flat = {name: each.ravel() for name, each in eta.items()}
             if self.quantity.combine is None:
                 return next(iter(flat.values()))
-            return self.quantity.combine(flat, layout.split_extras(values))
+            return self.quantity.combine({**flat, **self.quantity.given}, layout.split_extras(values))
 
         def sd(name: str, values: Any) -> Any:
             pairs = zip(self.sets(name), self.matrices[name].slopes, strict=True)
@@ -112,6 +120,9 @@ def request(spec: Specification, part: str, newdata: Any, groups: str | None) ->
         choice("groups", groups, ["known", "typical", "mean"])
         if not any(each.part in quantity.cells for each in spec.layout.effects):
             raise DataError(f"groups={groups!r}: {part} has no random effect. Leave groups out.")
+        if groups == "mean" and quantity.shift is not None:
+            raise DataError(f'groups="mean": {part} cannot be averaged here. Use "typical".')
+        quantity = quantity._replace(shift=None) if groups == "typical" else quantity
     matrices = {}
     for name, cells in quantity.cells.items():
         encoding = spec.predictors[name].encoding
@@ -137,6 +148,7 @@ def request(spec: Specification, part: str, newdata: Any, groups: str | None) ->
 def _in_chunks(asked: Request, width: int, columns: Callable[[slice], Columns]) -> pd.DataFrame:
     index = asked.quantity.index
     size = max(_ENTRIES // (width * (_NODES if asked.averaged else 1)), 1)
+    size = size if asked.matrices else len(index)
     with jax.enable_x64(True):
         parts = [columns(slice(first, first + size)) for first in range(0, len(index), size)]
     return uncertainty.table(np.concatenate([np.zeros((0, 4)), *parts]), index)
@@ -210,7 +222,7 @@ def _linearise(
 def _by_delta(asked: Request, found: Estimate, level: float) -> Columns:
     spec = asked.spec
     value, by_eta, jacobian = _linearise(asked, found)
-    loadings = []  # of each row on one random effect: its flat place, and the weight
+    loadings: list[Any] = []  # of each row on one random effect: its flat place, and the weight
     with np.errstate(all="ignore"):
         for name, each in asked.matrices.items():
             jacobian[:, spec.layout.groups[name]] += (by_eta[name][..., None] * each.fixed).sum(0)
@@ -239,6 +251,8 @@ def conditional_variance(found: Estimate, loadings: list[tuple[np.ndarray, np.nd
 
 
 def from_estimate(asked: Request, found: Estimate, level: float) -> pd.DataFrame:
+    if not asked.matrices and asked.quantity.combine is None:
+        raise DataError(f"predict: {asked.quantity.variable} exists only as draws. Use sample().")
     return _in_chunks(
         asked, len(found.values), lambda span: _by_delta(asked.rows(span), found, level)
     )
