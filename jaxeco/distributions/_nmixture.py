@@ -101,7 +101,7 @@ class NMixture(Marginal):
     Examples:
         >>> site = NMixture(200, 0.05)
         >>> print(f"{site.log_prob([10, 12, 9]):.2f}", site.posterior([10, 12, 9]).argmax())
-        -6.52 201
+        -6.52 200
     """
 
     _axes = ("visits",)
