@@ -310,7 +310,7 @@ class Model(display.Printable):
 
     def _blocks(self) -> Iterable[list[str] | pd.DataFrame]:
         layout = self._spec.layout
-        priors = [layout.describe_prior(at) for at in np.flatnonzero(layout.shown)]
+        priors = [layout.describe_prior(int(at)) for at in np.flatnonzero(layout.shown)]
         return display.heading(self._spec, ""), pd.DataFrame({"prior": priors}, index=self.labels)
 
 

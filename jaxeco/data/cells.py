@@ -64,10 +64,10 @@ class Cells:
 
     def varies_along(self, name: str) -> tuple[str, ...]:
         """The axes along which a covariate is stored; all of them for an unknown name."""
-        found = find_column(name, self._names(), "the data")
+        found = find_column(name, self._names(), "the data") or ""
         if found in self.columns:
             return self.columns[found].axes
-        return self.factors.get(str(found), tuple(self.axes))
+        return self.factors.get(found, tuple(self.axes))
 
     def column(self, name: str, where: str) -> pd.Series:
         """A covariate's value in every cell, in flat order."""

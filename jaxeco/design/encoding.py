@@ -73,7 +73,7 @@ def narrowed(values: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
 
 
 def _coefficients(terms: Terms, values: list[Value], where: str) -> list[Coefficient]:
-    found = []
+    found: list[Coefficient] = []
     for term in expand(terms.algebra, tuple(isinstance(v, Factor) for v in values), where):
         atoms = [terms.atoms[i] for i in term.atoms]
         about = (
@@ -138,12 +138,25 @@ class Encoding:
         self.coefficients: list[Coefficient] = []
         self.groupings: list[Grouping] = []
         self._memory = Memory(pool)
+        self._factors: set[str] = set()  # the labels of the atoms that are factors
         self._empty: list[Coefficient] = []
         self._slopes: list[list[Coefficient]] = []
 
     def _expressions(self) -> list[Expression]:
         random = [each for terms, group, _ in self.formula.random for each in terms.atoms + group]
         return [*self.formula.fixed.atoms, *self.formula.offsets, *random]
+
+    def columns(self) -> dict[str, bool]:
+        """The columns that a typical group's predictor needs, and whether each is read as labels."""
+        slopes = [atom for terms, _, _ in self.formula.random for atom in terms.atoms]
+        found: dict[str, bool] = {}
+        for atom in (*self.formula.fixed.atoms, *self.formula.offsets, *slopes):
+            for name in atom.columns:
+                as_labels = self._memory.of(("column", name)).get("labels", True)
+                found[name] = (
+                    found.get(name, False) or bool(as_labels) or atom.label in self._factors
+                )
+        return found
 
     def _narrow(self, cells: Cells, weights: np.ndarray) -> tuple[Evaluator, tuple[int, ...]]:
         """An evaluator on just the axes along which the formula varies, and their shape."""
@@ -192,6 +205,8 @@ class Encoding:
 
     def _finite(self, evaluate: Evaluator, atom: Expression, *, as_factor: bool = False) -> Value:
         value = evaluate(atom, as_factor=as_factor)
+        if isinstance(value, Factor) and not as_factor:
+            self._factors.add(atom.label)
         known = value.codes >= 0 if isinstance(value, Factor) else np.isfinite(value)
         bad = evaluate.used & ~(known if known.ndim == 1 else known.all(1))
         if bad.any():

@@ -53,6 +53,7 @@ class Extra(NamedTuple):
     shape: tuple[int, ...] = ()
     terms: tuple[str, ...] = ()  # its elements' names, flat; they are labelled "name[term]"
     hidden: bool = False  # left out of the results, which show `Family.report` in its place
+    step: float = 1.0  # a large change in it, on its link scale
 
 
 class Observed(NamedTuple):
@@ -88,7 +89,8 @@ class Quantity(NamedTuple):
     combine: Callable[[Arrays, Arrays], Float[Array, " rows"]] | None = None
     variable: str | None = None
     given: Arrays = MappingProxyType({})  # numbers for each row, handed over with the predictors
-    # What the nuisance adds to the predictors of the rows at these positions, in NumPy. It takes the
+    # What the nuisance adds to the predictors of the rows at these positions, in NumPy. It takes
+    # the
     # extras, which may have the points first.
     shift: Callable[[Arrays, Int[np.ndarray, " rows"]], Float[np.ndarray, "... rows"]] | None = None
 

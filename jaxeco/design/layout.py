@@ -184,9 +184,9 @@ class Layout:
         rows = np.zeros((n, n) if self.predictors else (0, n))
         centre, precision, constant = np.zeros(n), np.zeros(n), np.zeros(n)
         for name, predictor in self.predictors.items():
-            at = self.groups[name]
-            rows[np.ix_(at, at)] = predictor.to_standard / COEFFICIENT_SD
-            centre[at] = predictor.typical / COEFFICIENT_SD
+            group = self.groups[name]
+            rows[np.ix_(group, group)] = predictor.to_standard / COEFFICIENT_SD
+            centre[group] = predictor.typical / COEFFICIENT_SD
         for effects in self.effects:
             rows[effects.sd, effects.sd] = effects.size / EFFECT_SD
         for extra in self.extras:
@@ -215,6 +215,8 @@ class Layout:
         Among coefficients, they are uncorrelated and each moves the predictor by about 1.
         """
         steps = np.eye(self.size)
+        for extra in self.extras:
+            steps[self.groups[extra.name], self.groups[extra.name]] = extra.step
         for name, predictor in self.predictors.items():
             at = self.groups[name]
             if free[at].any():

@@ -31,9 +31,9 @@ class Memory:
 
     def __init__(self, pool: Pool) -> None:
         self.pool = pool
-        self._states: dict[Hashable, dict[str, Any]] = {}
+        self._states: dict[Hashable, dict[Any, Any]] = {}
 
-    def of(self, key: Hashable) -> dict[str, Any]:
+    def of(self, key: Hashable) -> dict[Any, Any]:
         return self._states.setdefault(key, {})
 
 
@@ -241,16 +241,8 @@ def _list(context: Context, *items: Any) -> list[Any]:
     return list(items)
 
 
-FUNCTIONS: dict[str, Callable[..., Any]] = {
-    "I": _same,
-    **dict.fromkeys(["factor", "as.factor", "C", "relevel"], factor),
-    "scale": scale,
-    "poly": poly,
-    "bs": bs,
-    "c": _list,
-    **{
-        name: _plain(getattr(np, name))
-        for name in ["log", "log2", "log10", "log1p", "exp", "sqrt", "abs", "sin", "cos"]
-    },
-}
+_PLAIN = ("log", "log2", "log10", "log1p", "exp", "sqrt", "abs", "sin", "cos")
+FUNCTIONS: dict[str, Callable[..., Any]] = {name: _plain(getattr(np, name)) for name in _PLAIN}
+FUNCTIONS.update(dict.fromkeys(["factor", "as.factor", "C", "relevel"], factor))
+FUNCTIONS.update(I=_same, scale=scale, poly=poly, bs=bs, c=_list)
 TAKE_LABELS = (_same, factor, _list)

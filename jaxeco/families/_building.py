@@ -12,8 +12,8 @@ from jaxeco.model import Model
 
 P = ParamSpec("P")
 
-# All that a saved file can call.
-CONSTRUCTORS: dict[str, Callable[..., Model]] = {}
+# All that a saved file can call, each with the class of its data.
+CONSTRUCTORS: dict[str, tuple[Any, Callable[..., Model]]] = {}
 
 
 def constructor(kind: type) -> Callable[[Callable[P, Model]], Callable[P, Model]]:
@@ -49,7 +49,7 @@ def constructor(kind: type) -> Callable[[Callable[P, Model]], Callable[P, Model]
             model._spec.recipe = Recipe(name, data, kept)
             return model
 
-        CONSTRUCTORS[name] = build
+        CONSTRUCTORS[name] = kind, build
         return build
 
     return mark

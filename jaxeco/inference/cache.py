@@ -94,11 +94,13 @@ def read(path: Path, device: Any) -> Any | None:
         content = path.read_bytes()
         if hashlib.sha256(content[32:]).digest() != content[:32]:
             return None
-        program, solves = pickle.loads(content[32:])
+        (code, inputs, outputs), solves = pickle.loads(content[32:])
         if solves:
             # LAPACK's routines are linked in when a call to one is first lowered.
             jax.jit(jax.numpy.linalg.cholesky).lower(jax.ShapeDtypeStruct((2, 2), "float32"))
-        loaded = serialize_executable.deserialize_and_load(*program, device.client, [device])
+        loaded = serialize_executable.deserialize_and_load(
+            code, inputs, outputs, device.client, [device]
+        )
         os.utime(path)
     except Exception:  # whatever is wrong with it, the program can be compiled again
         return None

@@ -51,7 +51,7 @@ def geometry_of(
     if root is not None:
         at = np.flatnonzero(live[: len(root)])
         # Triangular, so that each axis is one parameter given those before it.
-        square[np.ix_(at, at)] = np.linalg.qr(root[at].T, mode="r").T
+        square[np.ix_(at, at)] = np.transpose(np.linalg.qr(root[at].T, mode="r"))
     return Geometry(centre, square, np.linalg.inv(square), np.ones(len(centre) - len(square)), live)
 
 

@@ -52,7 +52,9 @@ def _model(space: Space, data: TargetData, terms: Terms) -> _Model:
     mean = jnp.where(free, mode - root @ (q[: len(free)].T @ pull), 0)
     allowed = ~(space.needs & ~terms).any(1)
     prior = jnp.where(
-        allowed, jnp.where(terms, *space.log_prior[::-1]), jnp.where(terms, -jnp.inf, 0)
+        allowed,
+        jnp.where(terms, space.log_prior[1], space.log_prior[0]),
+        jnp.where(terms, -jnp.inf, 0),
     )
     data = data._replace(inputs=data.inputs._replace(free=free))
     return _Model(data, mean, root, inverse, prior.sum() - jnp.log(jnp.diag(inverse)).sum())

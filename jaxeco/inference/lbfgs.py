@@ -29,6 +29,11 @@ class _Search(NamedTuple):
     trials: Array
 
 
+def _longest(position: Vector, direction: Vector) -> Array:
+    """A far leap can land on a plateau, such as a probability of 1, and never come back."""
+    return jnp.maximum(_LONGEST_STEP, jnp.abs(position).max() / 2) / jnp.abs(direction).max()
+
+
 def minimise(
     value_and_gradient: Callable[[Vector], tuple[Array, Vector]],
     start: Vector,
@@ -54,21 +59,20 @@ def minimise(
         level = (value <= best.value + noise) & (after <= -0.8 * before)
         finite = jnp.isfinite(value) & jnp.isfinite(gradient).all()
         lower = finite & ((value <= best.value + 1e-4 * step * before) | level)
-        # A far leap can land on a plateau, such as a probability of 1, and never come back.
-        at_limit = step * jnp.abs(search.direction).max() >= _LONGEST_STEP * 0.999
-        flatter = (after >= 0.9 * before) | at_limit | (search.trials >= _MAX_TRIALS // 2)
+        longest = _longest(best.position, search.direction)
+        flatter = (after >= 0.9 * before) | (step >= longest) | (search.trials >= _MAX_TRIALS // 2)
         accept = (lower & flatter) | (best.evaluations == 0)
 
         # Only a step along which the function curves upward may enter the memory.
         fresh = directions.init(start)
         memory = jax.tree.map(lambda a, b: jnp.where(after > before, a, b), search.memory, fresh)
         uphill, memory = directions.update(gradient, memory, position)
-        first = jnp.minimum(1, _LONGEST_STEP / jnp.abs(uphill).max())
+        first = jnp.minimum(1, _longest(position, uphill))
         moved = Minimum(position, value, gradient, best.evaluations + 1)
         accepted = _Search(moved, memory, -uphill, first, zero, zero + jnp.inf, search.trials * 0)
 
         short, long = jnp.where(lower, step, search.short), jnp.where(lower, search.long, step)
-        farther = jnp.minimum(3 * step, _LONGEST_STEP / jnp.abs(search.direction).max())
+        farther = jnp.minimum(3 * step, longest)
         retry = search._replace(
             best=best._replace(evaluations=best.evaluations + 1),
             step=jnp.where(jnp.isfinite(long), short + (long - short) * 0.4, farther),

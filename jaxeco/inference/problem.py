@@ -59,7 +59,7 @@ class Problem(NamedTuple):
     def size(self) -> int:
         return len(self.inputs.held)
 
-    def pad(self, array: np.ndarray, fill: Any = 0) -> Any:
+    def pad(self, array: Any, fill: Any = 0) -> Any:
         """An array whose first axis is the model's parameters, at the program's length."""
         spare = np.full((self.size - len(array), *array.shape[1:]), fill, array.dtype)
         return np.concatenate([array, spare])

@@ -79,7 +79,7 @@ class Program:
             return jax.jit(function, out_shardings=NamedSharding(mesh, PartitionSpec()))
         name = f"{self.function.__module__}.{self.function.__name__}"
         path = cache.entry(name, static, signature, device)
-        compiled = path and cache.read(path, device)
+        compiled = None if path is None else cache.read(path, device)
         if compiled is None:
             compiled = jax.jit(function).lower(*arrays).compile(_options(device.platform))
             if path:

@@ -130,7 +130,8 @@ def find_mode(structure: Structure, inputs: Inputs, values: Vector) -> Mode:
         def pick(new: Array, old: Array) -> Array:
             return jnp.where(better.reshape(-1, *[1] * (new.ndim - 1)), new, old)
 
-        return count + 1, *jax.tree.map(pick, proposed, (best, step / 2))
+        best, step = jax.tree.map(pick, proposed, (best, step / 2))
+        return count + 1, best, step
 
     def unsettled(state: tuple[Array, Mode, Effects]) -> Array:
         count, _, step = state

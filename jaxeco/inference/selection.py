@@ -62,14 +62,18 @@ def select(
         variant = sampling.look_ahead(spec, outlets.hardware, held) if held else ahead
         approximations.append(_approximation(problem, variant))
     weight = np.array([0] * (count - switches) + [2**k for k in reversed(range(switches))])
-    mode, zero, precision_root = map(np.stack, zip(*approximations, strict=True))
+    # A switch that is forced on leaves only the approximations that have it.
+    mode, zero, precision_root = map(
+        np.stack, zip(*approximations[weight[~open_].sum() :], strict=True)
+    )
     space = Space(
         problem.pad(terms.owns[open_].T).T.copy(),
         terms.needs[np.ix_(open_, open_)],
         np.log([1 - terms.prior[open_], terms.prior[open_]]),
         weight[open_],
-        # A switch that is forced on leaves only the approximations that have it.
-        *(each[weight[~open_].sum() :] for each in (mode, zero, precision_root)),
+        mode,
+        zero,
+        precision_root,
         np.array(plan.target_accept),
     )
     run, rng = sampling.new_run(Jump(target.Target(problem.structure)), data, space, plan, outlets)

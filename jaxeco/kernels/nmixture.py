@@ -67,6 +67,7 @@ def _constant(y: Any, n: Any, gammaln: Any) -> Any:
 
 def _shapes(parameters: Parameters) -> tuple[Array, Array]:
     """The beta's shapes, kept off 0 so that p of 0 or 1 has finite gradients."""
+    assert parameters.concentration is not None
     floor = jnp.finfo(parameters.log_hit.dtype).tiny ** 0.1
     hit, miss = (
         jnp.maximum(jnp.exp(log) * parameters.concentration, floor)
@@ -140,7 +141,7 @@ def _stepper(
             step = series.from_logs(log_ratio, log_bound, tuple(score))
         if most is None:
             return step
-        cut = functools.partial(jnp.where, n >= most, 0)
+        cut: Callable[[Array], Any] = functools.partial(jnp.where, n >= most, 0)
         excess = None if step.excess is None else cut(step.excess)
         return series.Step(cut(step.ratio), cut(step.bound), step.score, excess)
 
