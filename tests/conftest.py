@@ -1,4 +1,5 @@
 import os
+import tempfile
 from pathlib import Path
 
 import jax
@@ -18,3 +19,12 @@ def field_data():
 def x64():
     with jax.enable_x64(True):
         yield
+
+
+def pytest_configure(config):
+    """Keep compiled programs out of the user's cache, in a folder that the workers share."""
+    os.environ["MPLBACKEND"] = "agg"
+    if not hasattr(config, "workerinput"):
+        folder = tempfile.TemporaryDirectory()
+        os.environ["XDG_CACHE_HOME"] = folder.name
+        config.add_cleanup(folder.cleanup)

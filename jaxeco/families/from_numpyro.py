@@ -1,0 +1,327 @@
+"""A user's own NumPyro model, as a family with no formulas."""
+
+import copy
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jaxtyping import Array, Float
+
+from jaxeco._errors import DataError
+from jaxeco.data.cells import Cells
+from jaxeco.design.family import Arrays, Extra, Family, Observed, Quantity, Simulated, Variable
+from jaxeco.design.links import IDENTITY
+from jaxeco.design.specification import Recipe, Specification
+from jaxeco.design.support import Support
+from jaxeco.families._building import constructor
+from jaxeco.model import Model
+
+# The suffix of a site whose support is not a fixed box, such as a simplex, in its unbounded form.
+_UNBOUNDED = " (unbounded)"
+_GUESSES = 3
+
+
+class Sites(NamedTuple):
+    """What a run of the function showed. It is all that a saved file keeps of the model."""
+
+    name: str
+    unknowns: list[Extra]
+    reported: dict[str, tuple[int, ...]]  # deterministic and transformed sites, with their shapes
+    observed: dict[str, np.ndarray]
+    terms: dict[str, int]  # how many independent terms each observed site has
+
+    def _state(self) -> dict[str, Any]:
+        return self._asdict()
+
+    @classmethod
+    def _from_state(cls, state: dict[str, Any]) -> Self:
+        return cls(**state)._replace(unknowns=[Extra(*each) for each in state["unknowns"]])
+
+
+class _Function:
+    """The user's function with its arguments. It is compared by identity."""
+
+    def __init__(self, function: Callable[..., Any], args: Any, kwargs: Any) -> None:
+        self.function = function
+        self.args, self.kwargs = jax.tree.map(_own_copy, (args, kwargs))
+
+    def trace(self, choose: Callable[[dict[str, Any]], Any], seed: int = 0) -> dict[str, Any]:
+        from numpyro import handlers
+
+        model = handlers.substitute(handlers.seed(self.function, seed), substitute_fn=choose)
+        return handlers.trace(model).get_trace(*self.args, **self.kwargs)
+
+    def run(self, extras: Arrays) -> tuple[dict[str, Any], Any]:
+        """The trace at these unknowns, and the log Jacobian of those that were unbounded."""
+        from numpyro.distributions import biject_to
+
+        jacobians = []
+
+        def choose(site: dict[str, Any]) -> Any:
+            if not _is_unknown(site) or site["name"] in extras:
+                return extras.get(site["name"]) if _is_unknown(site) else None
+            onto, free = biject_to(site["fn"].support), extras[site["name"] + _UNBOUNDED]
+            jacobians.append(onto.log_abs_det_jacobian(free, onto(free)).sum())
+            return onto(free)
+
+        return self.trace(choose), sum(jacobians)
+
+
+def _own_copy(argument: Any) -> Any:
+    return (
+        copy.deepcopy(argument)
+        if isinstance(argument, np.ndarray | pd.Series | pd.DataFrame)
+        else argument
+    )
+
+
+def _is_unknown(site: dict[str, Any]) -> bool:
+    return site["type"] == "sample" and not site["is_observed"]
+
+
+def _log_prob(site: dict[str, Any]) -> Array:
+    return site["fn"].log_prob(site["value"]) * (1 if site["scale"] is None else site["scale"])
+
+
+def _terms(trace: dict[str, Any]) -> dict[str, Array]:
+    observed = {
+        name: site
+        for name, site in trace.items()
+        if site["type"] == "sample" and site["is_observed"]
+    }
+    return {name: jnp.ravel(_log_prob(site)) for name, site in observed.items()}
+
+
+@dataclass(frozen=True)
+class NumPyroModel(Family):
+    function: _Function | None  # None in a loaded fit
+
+    title = "NumPyro model"
+    units = "observations"
+    rigid = True
+    portable = False
+    warmup = 700
+
+    def options(self) -> dict[str, Any]:
+        return {}
+
+    def _run(self, extras: Arrays) -> tuple[dict[str, Any], Any]:
+        if self.function is None:
+            raise DataError(
+                "A saved file holds a NumPyro model's numbers, not its function. Hand it back: "
+                "jaxeco.load(path, model=jaxeco.from_numpyro(function, ...))."
+            )
+        return self.function.run(extras)
+
+    def extras(self, data: Sites) -> tuple[Extra, ...]:
+        return tuple(data.unknowns)
+
+    def observe(self, data: Sites) -> Observed:
+        return Observed({}, weights=np.ones(max(sum(data.terms.values()), 1)))
+
+    def loglik(self, eta: Arrays, extras: Arrays, obs: Arrays) -> Float[Array, " terms"]:
+        return jnp.concatenate(list(_terms(self._run(extras)[0]).values()) or [jnp.zeros(1)])
+
+    def log_prior(self, extras: Arrays, obs: Arrays) -> Float[Array, ""]:
+        trace, jacobian = self._run(extras)
+        return jacobian + sum(_log_prob(site).sum() for site in trace.values() if _is_unknown(site))
+
+    def variables(self, data: Sites) -> dict[str, Variable]:
+        hidden = {each.name.removesuffix(_UNBOUNDED) for each in data.unknowns}
+        return {
+            name: Variable(
+                {f"{name}_dim_{i}": pd.RangeIndex(n) for i, n in enumerate(shape)},
+                name in hidden or not shape,
+            )
+            for name, shape in data.reported.items()
+        }
+
+    def report(self, extras: Arrays) -> Arrays:
+        trace = self._run(extras)[0]
+        named = (
+            name
+            for name, site in trace.items()
+            if site["type"] == "deterministic" or name + _UNBOUNDED in extras
+        )
+        return {name: jnp.asarray(trace[name]["value"], float) for name in named}
+
+    def quantities(self, data: Sites) -> tuple[str, ...]:
+        return tuple(data.reported)
+
+    def quantity(self, data: Sites, name: str, rows: Cells | None) -> Quantity:
+        if rows is not None:
+            raise DataError(
+                "newdata: a NumPyro model has no formulas. Use derive(), or "
+                "numpyro.infer.Predictive."
+            )
+        index = pd.RangeIndex(math.prod(data.reported[name]))
+        return Quantity(
+            IDENTITY, {}, index, lambda eta, extras: self.report(extras)[name].ravel(), name
+        )
+
+    def simulate(
+        self, rng: np.random.Generator, eta: Arrays, extras: Arrays, data: Sites
+    ) -> Simulated:
+        raise DataError(
+            "jaxeco cannot simulate from a NumPyro model. Use numpyro.infer.Predictive."
+        )
+
+    def response(self, data: Sites) -> Float[np.ndarray, " terms"]:
+        return np.zeros(sum(data.terms.values()))
+
+    def response_cells(self, data: Sites) -> Cells:
+        labels = [f"{name}[{i}]" for name, count in data.terms.items() for i in range(count)]
+        return Cells({"observation": pd.Index(labels)}, {})
+
+    def fingerprint(self, data: Sites) -> list[np.ndarray]:
+        return list(data.observed.values())
+
+    def statistics(self) -> dict[str, Any]:
+        raise DataError(
+            "jaxeco cannot simulate from a NumPyro model. Use numpyro.infer.Predictive."
+        )
+
+
+def _box(site: dict[str, Any]) -> np.ndarray | None:
+    """The ends of each element's range, if the support is no more than that."""
+    from numpyro.distributions import constraints
+
+    support, shape = site["fn"].support, jnp.shape(site["value"])
+    while isinstance(support, constraints.independent):
+        support = support.base_constraint
+    if not isinstance(
+        support,
+        type(constraints.real)
+        | constraints.greater_than
+        | constraints.less_than
+        | constraints.interval,
+    ):
+        return None
+    ends = getattr(support, "lower_bound", -np.inf), getattr(support, "upper_bound", np.inf)
+    return np.array([np.broadcast_to(end, shape) for end in ends], float)
+
+
+def _refuse_unsupported(site: dict[str, Any]) -> None:
+    name = site["name"]
+    if site["type"] == "param":
+        raise DataError(
+            f"from_numpyro: {name!r} is a numpyro.param. Make it a numpyro.sample, with a prior."
+        )
+    if site["type"] == "plate" and site["args"][1] not in (None, site["args"][0]):
+        raise DataError(
+            f"from_numpyro: the plate {name!r} takes subsamples. Leave subsample_size out."
+        )
+    if _is_unknown(site) and site["fn"].support.is_discrete:
+        raise DataError(
+            f"from_numpyro: {name!r} is discrete and not observed. Sum it out, for instance with "
+            "one of jaxeco.distributions, or pass its data as obs=."
+        )
+
+
+def _explore(function: _Function) -> list[dict[str, Any]]:
+    """Runs at the priors' medians, and at a few points in the middle of the supports."""
+    from numpyro.infer import init_to_median, init_to_uniform
+
+    def run(strategy: Callable[..., Any], seed: int) -> dict[str, Any]:
+        def choose(site: dict[str, Any]) -> Any:
+            _refuse_unsupported(site)
+            return strategy(site) if _is_unknown(site) else None
+
+        return function.trace(choose, seed)
+
+    return [
+        run(init_to_median, 0),
+        *(run(init_to_uniform(radius=0.3), seed) for seed in range(1, _GUESSES)),
+    ]
+
+
+def _read_sites(function: _Function) -> Sites:
+    from numpyro.distributions import biject_to
+
+    traces = _explore(function)
+    terms = [jax.tree.map(np.asarray, _terms(trace)) for trace in traces]
+    totals = [
+        np.nan_to_num(sum(map(np.sum, each.values())), nan=-np.inf, neginf=-np.inf)
+        for each in terms
+    ]
+    best = int(np.argmax(totals))
+    for name, values in terms[best].items():
+        if not np.isfinite(values).all():
+            raise DataError(
+                f"from_numpyro: term {int(np.argmin(np.isfinite(values)))} of {name!r} has no "
+                "finite log-probability. Check that value. Only jaxeco.distributions take NaN as "
+                "missing; with others, leave those rows out."
+            )
+    unknowns, reported = [], {}
+    for name, site in traces[best].items():
+        value = (
+            np.asarray(site["value"], float)
+            if site["type"] in ("sample", "deterministic")
+            else None
+        )
+        if value is None or not (_is_unknown(site) or site["type"] == "deterministic"):
+            continue
+        boxes = [_box(trace[name]) for trace in traces] if _is_unknown(site) else [None]
+        if boxes[0] is not None and all(np.array_equal(boxes[0], each) for each in boxes):  # type: ignore[arg-type]
+            support = Support(*boxes[0])
+            start = support.from_link(support.to_link(value))
+            unknowns.append(Extra(name, start, support.lower, support.upper, None, value.shape))
+            continue
+        reported[name] = value.shape
+        if _is_unknown(site):
+            free = np.nan_to_num(
+                np.asarray(biject_to(site["fn"].support).inv(value)), posinf=0, neginf=0
+            )
+            unknowns.append(
+                Extra(name + _UNBOUNDED, free, -np.inf, prior=None, shape=free.shape, hidden=True)
+            )
+    if not unknowns:
+        raise DataError(
+            "from_numpyro: the function has no unknowns. Declare them with numpyro.sample."
+        )
+    observed = {name: np.asarray(traces[best][name]["value"], float) for name in terms[best]}
+    title = getattr(function.function, "__name__", "function")
+    return Sites(
+        title, unknowns, reported, observed, {name: each.size for name, each in terms[best].items()}
+    )
+
+
+@constructor(Sites)
+def _numpyro_numbers(sites: Sites) -> Model:
+    """What a saved file gives back."""
+    return Model(Specification(NumPyroModel(None), sites, {}))
+
+
+def from_numpyro(model_function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Model:
+    """Fit a NumPyro model whose unknowns are all continuous, by `mle` or by `sample`.
+
+    `mle` maximises the sum of the observed sites' log-probabilities, and takes from the priors
+    only their supports. Labels are the sites' names, as "beta[0]". Deterministic sites are in
+    `draws`, and `predict(name)` summarises one.
+
+    Args:
+        model_function: The model.
+        *args: Its arguments, data included.
+        **kwargs: Its keyword arguments.
+
+    Example:
+        >>> import jaxeco as je, numpy as np, numpyro, numpyro.distributions as dist
+        >>> def model(y):
+        ...     rate = numpyro.sample("rate", dist.Exponential(1.0))
+        ...     numpyro.sample("y", dist.Poisson(rate), obs=y)
+        >>> je.from_numpyro(model, np.array([1, 4, 4])).mle().coef.round(4).to_dict()
+        {'rate': 3.0}
+    """
+    if not callable(model_function):
+        raise DataError("from_numpyro takes the model's function first, and then its arguments.")
+    function = _Function(model_function, args, kwargs)
+    with jax.enable_x64(True):
+        sites = _read_sites(function)
+    spec = Specification(NumPyroModel(function), sites, {})
+    spec.recipe = Recipe(_numpyro_numbers.__name__, sites, {})
+    return Model(spec)

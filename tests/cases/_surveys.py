@@ -1,0 +1,17 @@
+"""One design for the cases of the survey families, so that they share shapes."""
+
+import numpy as np
+
+import jaxeco as je
+
+
+def design(sites=120, inner=(4,)):
+    rng = np.random.default_rng(20)
+    y = np.where(rng.uniform(size=(sites, *inner)) < 0.05, np.nan, 0)
+    site_covs = {"x": rng.normal(size=sites), "group": np.arange(sites) % 12}
+    return je.Survey(y, site_covs=site_covs, visit_covs={"w": rng.normal(size=y.shape)})
+
+
+def simulated(constructor, truth, priors, inner=(4,), **options):
+    data = constructor(design(inner=inner), **options).simulate(truth, seed=1)
+    return constructor(data, **options, priors=priors)
