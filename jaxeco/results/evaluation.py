@@ -21,22 +21,21 @@ FILLER = 700
 
 @Program
 def _logliks(family: Family, eta: Arrays, extras: Arrays, obs: Arrays) -> Array:
-    return jax.lax.map(lambda point: family.loglik(*point, obs), (eta, extras))
+    return jax.lax.map(lambda point: family.loglik(point[0], point[1], obs), (eta, extras))
 
 
 @Program
 def _latents(
-    static: tuple[Family, int], eta: Arrays, extras: Arrays, obs: Arrays, weights: Array
+    static: tuple[Family, int], eta: Arrays, extras: Arrays, obs: Arrays, real: Array
 ) -> Array:
     family, size = static
 
-    def add(i: Array, total: Array) -> Array:
-        point = jax.tree.map(lambda each: each[i], (eta, extras))
-        return total + family.latent(*point, obs, size)
+    def at(i: Any) -> Array:
+        one_eta, one_extras = jax.tree.map(lambda each: each[i], (eta, extras))
+        return family.latent(one_eta, one_extras, obs, size)
 
-    first = jax.tree.map(lambda each: each[0], (eta, extras))
-    shape = jax.eval_shape(lambda: family.latent(*first, obs, size)).shape
-    return jax.lax.fori_loop(0, weights.sum(), add, jax.numpy.zeros(shape))
+    zeros = jax.numpy.zeros(jax.eval_shape(at, 0).shape)
+    return jax.lax.fori_loop(0, real.sum(), lambda i, total: total + at(i), zeros)
 
 
 @Program
@@ -112,7 +111,7 @@ def latent_mean(
     def work(eta: Arrays, extras: Arrays, obs: Arrays, _: Any, real: np.ndarray) -> np.ndarray:
         return _latents.fetch((spec.family, size), eta, extras, obs, real)
 
-    total = sum(_batches(spec, points, work, fill))
+    total: Any = sum(_batches(spec, points, work, fill))
     return np.moveaxis(total, -1, 1) / len(points.values)
 
 

@@ -24,6 +24,7 @@ class Fit(display.Printable):
         self._spec = spec
         self._points = points  # along the first axis: the estimate alone, or all the draws
         self._doubts: list[str] = []
+        self._probe: np.ndarray | None = None  # how a saved file knows a model that it cannot hold
 
     @property
     def data(self) -> Any:
@@ -160,8 +161,23 @@ class Fit(display.Printable):
         count, seed = whole("simulations", simulations, least=20), whole("seed", seed, least=0)
         return checks.residuals(self._spec, self._points, by, count, seed)
 
-    def plot(self, kind: str | None = None, *args: Any, **options: Any) -> Any:
-        """Draw with matplotlib, and return the figure or axes. See `jaxeco.results.plots`."""
+    def plot(self, kind: str = "estimates", *args: Any, **options: Any) -> Any:
+        """Draw with matplotlib. A plot of one panel takes `ax=`, and returns its axes.
+
+        - `plot("estimates")`: each parameter, with its interval.
+        - `plot("compare", other, ...)`: several fits' estimates, such as ML against Bayes.
+        - `plot("trace")` and `plot("density")`: a panel for each parameter, or for those in
+          `labels=`. They return the figure.
+        - `plot("effect", part, covariate)`: a prediction with its band. Other covariates are at
+          typical values, or at those in the dict `at=`.
+        - `plot("latent")`: the latent states, through time where there is any.
+        - `plot("gof", check)`: the result of `gof()`, which is run if it is not given. It returns
+          the figure.
+        - `plot("residuals")`: a normal Q-Q plot of `residuals()`.
+        - `plot("models")`: the model probabilities of a selection.
+
+        Some families add their own, which their pages in the manual list.
+        """
         from jaxeco.results import plots
 
         return plots.plot(self, kind, *args, **options)

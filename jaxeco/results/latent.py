@@ -10,7 +10,6 @@ from jaxeco.design.specification import Point, Specification
 from jaxeco.results import evaluation, uncertainty
 
 _FIRST_SIZE, _LAST_SIZE = 32, 2**19
-_LOST = 1e-6
 _ENTRIES = 400_000_000  # the work allowed, before the draws are thinned
 _HELD = 20_000_000
 _FEWEST = 200
@@ -26,7 +25,9 @@ def _distribution(
         while True:
             some = evaluation.spread(points, most or max(_ENTRIES // (size * cost), _FEWEST))
             pmf = evaluation.latent_mean(spec, some, size)
-            if state.size is not None or not (pmf.sum(0) < 1 - _LOST).any():
+            # With huge counts rounding blurs the total, so look at the tail too.
+            lost = (pmf.sum(0) < 1 - 1e-6) | ((pmf.sum(0) < 1 - 1e-10) & (pmf[-1] > 1e-12))
+            if state.size is not None or not lost.any():
                 break
             size *= 2
             if size > _LAST_SIZE or size * cost > 20 * _ENTRIES:

@@ -95,6 +95,9 @@ class BayesFit(Fit):
         return uncertainty.table(uncertainty.from_draws(self._values, level), self._labels)
 
     def _predict(self, asked: prediction.Request, level: float) -> pd.DataFrame:
+        if (name := asked.quantity.variable) is not None:
+            drawn = self._variables[name].reshape(len(self._values), -1)
+            return uncertainty.table(uncertainty.from_draws(drawn, level), asked.quantity.index)
         return prediction.from_draws(asked, self._points, level)
 
     def _effects(self, k: int, level: float) -> uncertainty.Columns:

@@ -89,7 +89,9 @@ class Request(NamedTuple):
             flat = {name: each.ravel() for name, each in eta.items()}
             if self.quantity.combine is None:
                 return next(iter(flat.values()))
-            return self.quantity.combine({**flat, **self.quantity.given}, layout.split_extras(values))
+            return self.quantity.combine(
+                {**flat, **self.quantity.given}, layout.split_extras(values)
+            )
 
         def sd(name: str, values: Any) -> Any:
             pairs = zip(self.sets(name), self.matrices[name].slopes, strict=True)

@@ -1,0 +1,27 @@
+"""Plots of a fit. Only this package imports matplotlib, and it is loaded on first use."""
+
+from typing import Any
+
+from jaxeco._errors import choice
+from jaxeco.results.plots import fitness, parameters, predictions, style
+
+_KINDS: dict[str, Any] = {
+    "estimates": parameters.estimates,
+    "compare": parameters.compare,
+    "trace": parameters.trace,
+    "density": parameters.density,
+    "models": parameters.models,
+    "effect": predictions.effect,
+    "latent": predictions.latent,
+    "gof": fitness.gof,
+    "residuals": fitness.residuals,
+}
+
+
+def plot(fit: Any, kind: str, *args: Any, **options: Any) -> Any:
+    own = fit._spec.family.figures()
+    if choice("kind", kind, {**_KINDS, **own}) not in own:
+        return _KINDS[kind](fit, *args, **options)
+    ax = style.axes(options.pop("ax", None))
+    own[kind](fit, ax, *args, **options)
+    return ax

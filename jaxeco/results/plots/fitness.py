@@ -1,0 +1,50 @@
+"""Plots of how well a model fits."""
+
+from statistics import NormalDist
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from jaxeco._errors import DataError
+from jaxeco.results.checks import GoodnessOfFit
+from jaxeco.results.plots import style
+
+
+def gof(fit: Any, check: GoodnessOfFit | None = None) -> Figure:
+    if check is not None and not isinstance(check, GoodnessOfFit):
+        raise DataError('plot("gof", check) takes the result of fit.gof().')
+    check = fit.gof() if check is None else check
+    figure, axes = style.panels(len(check), 4.2, 3.0)
+    for name, ax in zip(check.index, axes, strict=True):
+        observed, simulated = check.replicates[name].to_numpy().T
+        ax.set_title(
+            f"{style.plain(name)}: p = {check.loc[name, 'p_value']:.3f}", fontsize="medium"
+        )
+        if np.ptp(observed) == 0:
+            # A few huge values would squeeze all the others into one bar.
+            top = max(np.quantile(simulated, 0.99), observed[0])
+            ax.hist(np.minimum(simulated, top), 30, color=style.SKY, label="simulated")
+            ax.axvline(observed[0], color=style.RED, lw=2, label="observed")
+            ax.set(xlabel="statistic", ylabel="replicates")
+        else:
+            ax.plot(observed, simulated, "o", color=style.BLUE, ms=3, alpha=0.4, label="one draw")
+            ax.axline((np.median(observed),) * 2, slope=1, color=style.RED, label="equal")
+            ax.set(
+                xlabel="statistic of the observed data", ylabel="statistic of the simulated data"
+            )
+    figure.legend(
+        *ax.get_legend_handles_labels(), loc="outside lower center", ncols=2, frameon=False
+    )
+    return figure
+
+
+def residuals(fit: Any, *, ax: Axes | None = None, **options: Any) -> Axes:
+    values = np.sort(fit.residuals(**options).dropna())
+    normal = [NormalDist().inv_cdf((i + 0.5) / len(values)) for i in range(len(values))]
+    ax = style.axes(ax, 4.6, 4.2)
+    ax.axline((0, 0), slope=1, color=style.GREY, lw=1)
+    ax.plot(normal, values, "o", color=style.BLUE, ms=3)
+    ax.set(xlabel="standard normal quantile", ylabel="quantile residual")
+    return ax

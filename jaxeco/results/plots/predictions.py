@@ -1,0 +1,148 @@
+"""Plots of a covariate's effect, and of the latent states."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+
+from jaxeco._errors import DataError, choice
+from jaxeco.data.names import match_column
+from jaxeco.results import uncertainty
+from jaxeco.results.plots import style
+
+_TIME_AXES = ("season", "occasion")
+_FEW = 6
+
+
+def _covariates(fit: Any, part: str) -> tuple[dict[str, pd.Series], set[str]]:
+    """The fitted values of each column that a prediction needs, and which of them are labels."""
+    spec, columns, factors = fit._spec, {}, set()
+    choice("part", part, spec.family.quantities(spec.data))
+    for name in spec.family.quantity(spec.data, part, None).cells:
+        grid, encoding = spec.family.parts(spec.data)[name], spec.predictors[name].encoding
+        for column, is_factor in encoding.columns().items():
+            columns[column] = grid.cells.column(column, encoding.where)[grid.used.ravel()]
+            factors |= {column} if is_factor else set()
+    return columns, factors
+
+
+def effect(
+    fit: Any,
+    part: str | None = None,
+    covariate: str | None = None,
+    *,
+    at: Mapping[str, Any] | None = None,
+    level: float = 0.95,
+    groups: str | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    if part is None:
+        part = next(
+            (name for name, p in fit._spec.predictors.items() if p.encoding.columns()), None
+        )
+    columns, factors = ({}, set()) if part is None else _covariates(fit, part)
+    if not columns:
+        raise DataError(f'plot("effect"): {part or "this model"} has no covariate to plot against.')
+    name = (
+        next(iter(columns))
+        if covariate is None
+        else match_column(covariate, columns, f"The formula of {part}")
+    )
+    typical = {
+        key: each.mode().iloc[0] if key in factors else each.astype(float).mean()
+        for key, each in columns.items()
+    }
+    known = [*columns, *(each.grouping.factor for each in fit._spec.layout.effects)]
+    typical |= {
+        match_column(key, dict.fromkeys(known), "at"): value for key, value in (at or {}).items()
+    }
+    values = columns[name] if name in factors else columns[name].astype(float)
+    discrete = name in factors or values.nunique() <= 2
+    grid = (
+        values.drop_duplicates().sort_values().to_numpy()
+        if discrete
+        else np.linspace(values.min(), values.max(), 100)
+    )
+    table = fit.predict(part, {**typical, name: grid}, level=level, groups=groups)
+    ax = style.axes(ax)
+    if discrete:
+        ax.vlines(range(len(grid)), table["lower"], table["upper"], color=style.BLUE)
+        ax.plot(table["estimate"].to_numpy(), "o", color=style.BLUE)
+        style.label_x(ax, grid)
+        ax.set_xlim(-0.5, len(grid) - 0.5)
+    else:
+        ax.fill_between(grid, table["lower"], table["upper"], color=style.SKY, alpha=0.4, lw=0)
+        ax.plot(grid, table["estimate"], color=style.BLUE)
+        rug = np.quantile(values, np.linspace(0, 1, min(len(values), 300)), method="nearest")
+        ax.plot(
+            rug,
+            0 * rug + 0.015,
+            "|",
+            color=style.GREY,
+            alpha=0.4,
+            transform=ax.get_xaxis_transform(),
+        )
+    ax.set(xlabel=style.plain(name), ylabel=f"{part}, with {100 * level:g}% interval")
+    return ax
+
+
+def _through_time(ax: Axes, table: pd.DataFrame, name: str, units: str, level: float) -> None:
+    times = table.index.unique(-1)
+    grid = table[uncertainty.COLUMNS].to_numpy().reshape(-1, len(times), 4)
+    if len(grid) <= _FEW:
+        lines = {
+            style.plain(unit): rows for unit, rows in zip(table.index.unique(0), grid, strict=True)
+        }
+        ax.set_ylabel(f"{name}, with {100 * level:g}% interval")
+    else:
+        count = np.maximum(np.isfinite(grid[..., 0]).sum(0), 1)
+        mean, se = (
+            np.nansum(grid[..., 0], 0) / count,
+            np.sqrt(np.nansum(grid[..., 1] ** 2, 0)) / count,
+        )
+        lines = {"": uncertainty.wald(mean, se, level)}
+        ax.set_ylabel(f"mean {name} over the {units}")
+        ax.set_title(
+            f"The {100 * level:g}% band takes the {units} as independent", fontsize="small"
+        )
+    for colour, marker, (label, rows) in zip(
+        style.COLOURS, style.MARKERS, lines.items(), strict=False
+    ):
+        ax.fill_between(range(len(times)), rows[:, 2], rows[:, 3], color=colour, alpha=0.2, lw=0)
+        ax.plot(rows[:, 0], marker=marker, color=colour, label=label)
+    if len(lines) > 1:
+        style.legend(ax, _FEW)
+    style.label_x(ax, times)
+    ax.set_xlabel(table.index.names[-1])
+
+
+def latent(fit: Any, *, level: float = 0.95, ax: Axes | None = None) -> Axes:
+    table, family = fit.latent(level=level), fit._spec.family
+    name, ax = family.latent_state(fit.data).name, style.axes(ax)
+    inner = table.index.nlevels > 1 and len(table) > len(fit._spec.weights)
+    if inner and table.index.names[-1] in _TIME_AXES:
+        _through_time(ax, table, name, family.units, level)
+    elif inner:
+        rows = table.index.unique(0)
+        image = ax.imshow(
+            table["estimate"].to_numpy().reshape(len(rows), -1),
+            aspect="auto",
+            cmap="cividis",
+            interpolation="nearest",
+        )
+        ax.figure.colorbar(image, ax=ax, label=name)
+        step = 1 + len(rows) // 25
+        ax.set_yticks(range(0, len(rows), step), map(style.plain, rows[::step]), fontsize="small")
+        ax.set(xlabel=f"{table.index.names[-1]} (position)", ylabel=table.index.names[0])
+    else:
+        table = table.dropna().sort_values("estimate")
+        rank = np.arange(1, len(table) + 1)
+        ax.vlines(rank, table["lower"], table["upper"], color=style.SKY, alpha=0.6)
+        ax.plot(rank, table["estimate"], "o", color=style.BLUE, ms=3)
+        ax.set(
+            xlabel=f"{family.units}, in order of their estimates",
+            ylabel=f"{name}, with {100 * level:g}% interval",
+        )
+    return ax
