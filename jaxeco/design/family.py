@@ -104,6 +104,9 @@ class Latent(NamedTuple):
     floor: Any = 0  # broadcast against (units, ...)
     # Names for the values above 0, if those are states of one thing that 0 is the absence of.
     states: tuple[str, ...] = ()
+    # With no bound: the size to try first, and the fewest draws to which a wide table is thinned.
+    first_size: int = 32
+    fewest: int = 200
 
 
 class Simulated(NamedTuple):

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxeco.design.family import Simulated
+from jaxeco.design.family import Family, Simulated
 from jaxeco.design.packing import FEW_GRADIENTS
 from jaxeco.design.specification import Point, Specification
 from jaxeco.inference.optimise import Surface, effects_at_mode, find_peak
@@ -92,7 +92,21 @@ class Refitter:
 
     def refit(self, simulated: Simulated, *, effects: bool) -> tuple[Specification, Point] | None:
         """The estimates from other data of the same design, or None if the optimiser failed."""
-        spec, found = self.spec.with_data(simulated), self.found
+        spec = self.spec.with_data(simulated)
+        while (refit := self._refit(spec, effects)) is not None:
+            # Simulated data can outgrow a family that was wide enough for the real.
+            if type(spec.family).refit_as is Family.refit_as:
+                break
+            point = refit[1]
+            if spec.blocks is not None and point.effects is None:
+                point = point._replace(effects=np.zeros(spec.blocks.owner.shape))
+            if (wider := spec.family.refit_as(*spec.arguments(point), spec.data)) is None:
+                break
+            spec = spec.with_family(wider)
+        return refit
+
+    def _refit(self, spec: Specification, effects: bool) -> tuple[Specification, Point] | None:
+        found = self.found
         problem = _likelihood(
             spec, self.hardware, self.held, least=len(self.problem.inputs.units.weights)
         )

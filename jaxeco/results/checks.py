@@ -99,13 +99,20 @@ def measure(
 
 
 def posterior_predictive(
-    spec: Specification, points: Point, statistics: Statistics, replicates: int, seed: int
+    spec: Specification,
+    points: Point,
+    drawn: Arrays,
+    statistics: Statistics,
+    replicates: int,
+    seed: int,
 ) -> GoodnessOfFit:
     """Each replicate takes one draw, random effects and all, for both the real and its own data."""
     spec.require_all_rows("A check of fit")
     rng, observed, simulated = np.random.default_rng(seed), [], []
     for at in np.linspace(0, len(points.values) - 1, replicates).astype(int):
         eta, extras = spec.arguments(points.at(at))
+        # The family may condition on what it drew beside the parameters.
+        extras = {name: each[at] for name, each in drawn.items()} | extras
         data, source = spec.family.simulate(rng, eta, extras, spec.data)
         observed.append(measure(statistics, (eta, extras), spec.data))
         eta = eta if source is None else {name: each[source] for name, each in eta.items()}

@@ -9,21 +9,22 @@ from jaxeco.design.family import Latent
 from jaxeco.design.specification import Point, Specification
 from jaxeco.results import evaluation, uncertainty
 
-_FIRST_SIZE, _LAST_SIZE = 32, 2**19
+_LAST_SIZE = 2**19
 _ENTRIES = 400_000_000  # the work allowed, before the draws are thinned
 _HELD = 20_000_000
-_FEWEST = 200
 
 
 def _distribution(
     spec: Specification, state: Latent, points: Point
 ) -> Float[np.ndarray, "size units ..."]:
     """Over a range that doubles until it holds all the probability."""
-    size, cost = state.size or _FIRST_SIZE, evaluation.cells(spec)
+    size, cost = state.size or state.first_size, evaluation.cells(spec)
+    if not spec.layout.size and spec.nuisance is None:
+        points = points.at(slice(1))  # they are all alike
     # A few points find the range cheaply; all of them then confirm it.
     for most in ([10] if state.size is None and len(points.values) > 10 else []) + [None]:
         while True:
-            some = evaluation.spread(points, most or max(_ENTRIES // (size * cost), _FEWEST))
+            some = evaluation.spread(points, most or max(_ENTRIES // (size * cost), state.fewest))
             pmf = evaluation.latent_mean(spec, some, size)
             # With huge counts rounding blurs the total, so look at the tail too.
             lost = (pmf.sum(0) < 1 - 1e-6) | ((pmf.sum(0) < 1 - 1e-10) & (pmf[-1] > 1e-12))

@@ -106,7 +106,9 @@ class BayesFit(Fit):
     def _gof(
         self, statistics: checks.Statistics, replicates: int, seed: int
     ) -> checks.GoodnessOfFit:
-        return checks.posterior_predictive(self._spec, self._points, statistics, replicates, seed)
+        return checks.posterior_predictive(
+            self._spec, self._points, self._variables, statistics, replicates, seed
+        )
 
     def _judged(self) -> pd.DataFrame:
         """The rows of `_mixing` that a warning may rest on."""
