@@ -82,18 +82,18 @@ class Specification:
                     f"{encodings[name].where}: {why}, where there is an observation that needs it. "
                     'Fill it in, or pass missing="drop" to leave such observations out.'
                 )
-            if why in reasons:
+            if (name, why) in reasons:
                 raise DataError(
                     f"{encodings[name].where}: {why}, and cannot be dropped. Fill it in."
                 )
             data = self.family.drop(data, name, cells)
-            reasons.append(why)
+            reasons.append((name, why))
         if reasons:
             before, after = (np.isnan(self.family.response(each)) for each in (original, data))
             dropped = (after & ~before).reshape(len(after), -1)
             warn(
                 f"Dropped {dropped.sum():,} observation(s), at {dropped.any(1).sum():,} of the "
-                f"{self.family.units}, for missing covariates. The first: {reasons[0]}."
+                f"{self.family.units}, for missing covariates. The first: {reasons[0][1]}."
             )
         return data
 
