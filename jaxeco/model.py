@@ -236,7 +236,7 @@ class Model(display.Printable):
             ['1', 'visit']
         """
         variant, offered = self._spec.family.switches()
-        switches = choose_switches(offered, switch)
+        switches = choose_switches(offered, switch, variant.no_switch)
         spec = self._spec.with_family(variant) if switches else self._spec
         terms = list_terms(spec.layout, switches, force, inclusion)
         plan = _plan(spec, "nuts", draws, warmup, chains, seed, target_accept)

@@ -138,6 +138,7 @@ class Family:
     starts: ClassVar[int] = 1  # ML starting points to try, where there can be several maxima
     rigid: ClassVar[bool] = False  # whether the units must stay as they are, on one device
     portable: ClassVar[bool] = True  # whether a saved file can hold all of the model
+    no_switch: ClassVar[str] = "Leave switch out."  # the advice when `switches` offers none
     warmup: ClassVar[int] = 300  # more, where the curvature at the mode is a poor guide
 
     def options(self) -> dict[str, Any]:

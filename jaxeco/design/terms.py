@@ -41,11 +41,12 @@ def _as_list(value: Any) -> list[Any]:
     return [] if value is None else [value] if isinstance(value, str) else list(value)
 
 
-def choose_switches(offered: tuple[Switch, ...], wanted: Any) -> tuple[Switch, ...]:
+def choose_switches(offered: tuple[Switch, ...], wanted: Any, cure: str) -> tuple[Switch, ...]:
     by_name = {switch.name: switch for switch in offered}
     for name in _as_list(wanted):
         if name not in by_name:
-            raise DataError(f"switch: this model cannot switch {name!r}. {nearest(name, by_name)}")
+            advice = nearest(name, by_name) if offered else cure
+            raise DataError(f"switch: this model cannot switch {name!r}. {advice}")
     return tuple(by_name[name] for name in dict.fromkeys(_as_list(wanted)))
 
 
