@@ -37,7 +37,16 @@ SQUARE_METRES = {
 }
 
 _WITHIN = "detection within a sample"
-_SETTINGS = ("kind", "left", "truncation", "distance_unit", "effort_unit", "area_unit", "has_size")
+_SETTINGS = (
+    "kind",
+    "left",
+    "truncation",
+    "distance_unit",
+    "effort_unit",
+    "area_unit",
+    "has_size",
+    "effort_column",
+)
 _ARRAYS = {
     "cutpoints": float,
     "effort": float,
@@ -90,6 +99,7 @@ class Transects:
     _area_unit: str
     _has_size: bool
     _effort: Float[np.ndarray, " samples"]
+    _effort_column: str | None
     _surveyed: Bool[np.ndarray, " samples"]
     # The detections that were kept, in order of sample. There are none after `from_counts`.
     _sample: Int[np.ndarray, " detections"]
@@ -294,7 +304,7 @@ class Transects:
             self._left, self._truncation = float(edges[ends[0]]), float(edges[ends[1]])
 
     def _set_effort(self, table: Table, effort: Any, groups: Int[np.ndarray, " rows"]) -> None:
-        samples = len(self._surveyed)
+        samples, self._effort_column = len(self._surveyed), None
         if effort is None and self._kind == "line":
             raise DataError(
                 "Lines need effort=: the column of their lengths, or one length for all."
@@ -305,6 +315,7 @@ class Transects:
             self._effort = frozen(np.full(samples, effort or 1))
             return
         name = table.name(effort, "effort")
+        self._effort_column = str(name)
         single = keys.one_per_group(pd.Series(table.numbers([name])[:, 0]), groups, samples)
         if isinstance(single, tuple):
             within = self._cells.place(groups[single[0]])
@@ -321,6 +332,23 @@ class Transects:
         )
         # An unsurveyed sample needs some effort for its prediction to be finite.
         self._effort = frozen(np.where(np.isfinite(values) & (values > 0), values, 1))
+
+    def _effort_in(self, rows: Cells | None) -> Float[np.ndarray, " rows"]:
+        """The effort of new rows, or of the samples. New rows may omit one that never varied."""
+        name, known = self._effort_column, self._effort[self._surveyed]
+        if rows is None:
+            return self._effort
+        if name is None or (not rows.has(name) and np.ptp(known) == 0):
+            return np.full(rows.size, known[0])
+        if not rows.has(name):
+            raise DataError(f"newdata needs the effort, {name!r}. Give 1 for one unit of effort.")
+
+        def place(i: int) -> str:
+            return f"newdata, column {name!r}, {rows.place(i)}"
+
+        effort = as_numbers(rows.column(name, "newdata").to_numpy(), place)
+        refuse((effort <= 0) | np.isinf(effort), effort, place, "is not a positive effort.")
+        return effort
 
     def _set_detections(self, sample: np.ndarray, distance: np.ndarray, size: np.ndarray) -> None:
         order = np.argsort(sample, kind="stable")
