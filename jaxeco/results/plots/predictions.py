@@ -28,6 +28,22 @@ def _covariates(fit: Any, part: str) -> tuple[dict[str, pd.Series], set[str]]:
     return columns, factors
 
 
+def _several(ax: Axes, grid: np.ndarray, table: pd.DataFrame, *, discrete: bool) -> None:
+    """A prediction that has several outcomes for each row, such as one for each state."""
+    names = table.index.names[1:]
+    outcomes = table.groupby(names, sort=False)
+    for k, (outcome, rows) in enumerate(outcomes):
+        colour = style.COLOURS[k % len(style.COLOURS)]
+        label = style.plain(", ".join(f"{a} {b}" for a, b in zip(names, outcome, strict=True)))
+        x = np.arange(len(grid)) + 0.6 * ((k + 0.5) / len(outcomes) - 0.5) if discrete else grid
+        band = ax.vlines if discrete else ax.fill_between
+        band(x, rows["lower"], rows["upper"], color=colour, alpha=1 if discrete else 0.2)
+        ax.plot(x, rows["estimate"].to_numpy(), "o" if discrete else "-", color=colour, label=label)
+    if discrete:
+        style.label_x(ax, grid)
+    style.legend(ax)
+
+
 def effect(
     fit: Any,
     part: str | None = None,
@@ -67,7 +83,9 @@ def effect(
     )
     table = fit.predict(part, {**typical, name: grid}, level=level, groups=groups)
     ax = style.axes(ax)
-    if discrete:
+    if len(table) > len(grid):
+        _several(ax, grid, table, discrete=discrete)
+    elif discrete:
         ax.vlines(range(len(grid)), table["lower"], table["upper"], color=style.BLUE)
         ax.plot(table["estimate"].to_numpy(), "o", color=style.BLUE)
         style.label_x(ax, grid)
