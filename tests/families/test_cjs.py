@@ -2,10 +2,14 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.figure import Figure
 from scipy.special import expit, logit
 
 import jaxeco as je
-from jaxeco.results import latent
+from jaxeco.design import density
+from jaxeco.design.packing import MANY_GRADIENTS, pack
+from jaxeco.design.specification import Point
+from jaxeco.results import evaluation, latent
 from tests.derivatives import assert_derivatives
 from tests.families.captures import (
     EXACT,
@@ -111,6 +115,21 @@ def test_pieces_keep_the_total_with_fewer_units(x64):
     assert units < len(set(zip(data.histories, data.freq < 0, strict=True)))
     expected = logliks(model, COEF) @ np.abs(data.freq)
     np.testing.assert_allclose(jax.jit(total)(point(model, COEF).values), expected, rtol=1e-12)
+
+
+def test_pieces_keep_their_random_effects(x64):
+    rng = np.random.default_rng(2)
+    data = je.CaptureHistories(rng.integers(2, size=(900, 8)), {"nest": rng.integers(3, size=900)})
+    spec = je.cjs(data, "~ (1|time)", "~ (1|nest)")._spec
+    at = Point(np.array([0.5, 0.2, 0.7, 0.4]), rng.normal(size=spec.blocks.owner.shape))
+    structure, inputs, pieces = pack(spec, MANY_GRADIENTS)
+    assert len(pieces) > 900
+    values, local = (
+        np.resize(at.values, len(inputs.held)),
+        density.local_effects(inputs, at.effects),
+    )
+    total = jax.jit(density.weighted_loglik, static_argnums=0)(structure, inputs, values, local)
+    np.testing.assert_allclose(total.sum(), evaluation.logliks(spec, at.at(None)).sum())
 
 
 def test_simulated_frequencies_match_the_likelihood():
@@ -224,6 +243,11 @@ def test_collapsed_and_expanded_rows_give_one_fit(cohorts):
     doubled = je.cjs(je.CaptureHistories(cohorts.histories, freq=2 * cohorts.freq)).mle()
     with pytest.raises(je.DataError, match="different data"):
         je.rank([one, doubled])
+
+
+def test_the_plot_of_animals_alive_counts_frequencies(cohorts):
+    ax = je.cjs(cohorts).mle().plot("latent", ax=Figure().subplots())
+    assert ax.lines[0].get_ydata()[0] == pytest.approx(59)
 
 
 def test_the_check_of_fit_finds_transients(cohorts):

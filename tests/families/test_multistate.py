@@ -1,6 +1,7 @@
 import jax
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 from scipy.special import expit, softmax
 
 import jaxeco as je
@@ -234,6 +235,12 @@ def test_geese(field_data):
 
     se = fit.predict("transition", states)["se"].iloc[0]
     assert se == pytest.approx(fit.derive(staying)["se"].item(), rel=1e-5)
+
+
+def test_an_effect_on_transition_is_drawn_for_each_state_reached(field_data):
+    fit = je.multistate(je.read_mark(field_data / "geese.inp"), transition="~ state").mle()
+    ax = fit.plot("effect", "transition", ax=Figure().subplots())
+    np.testing.assert_allclose(sum(line.get_ydata() for line in ax.lines), [1, 1, 1])
 
 
 def test_shearwaters_match_the_published_posterior(field_data):
