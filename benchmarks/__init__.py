@@ -1,0 +1,1 @@
+"""Benchmarks of jaxeco. They are not part of the installed package."""

@@ -1,0 +1,48 @@
+# spOccupancy and spAbundance, which share their conventions.
+source("benchmarks/r/common.R")
+library(job$contender, character.only = TRUE)
+
+# These chains move slowly, so thinning loses no ESS, and saves the storing of latent states.
+THIN <- 3
+
+serve(function(task) {
+  d <- task$data
+  state <- formula_of(task$terms[[1]])
+  detection <- formula_of(task$terms[[2]])
+  beta <- seq_len(length(task$terms[[1]]) + 1)
+  alpha <- length(beta) + seq_len(length(task$terms[[2]]) + 1)
+  normal <- list(mean = 0, var = task$prior_sd^2)
+  inits <- list(beta = task$start[beta], alpha = task$start[alpha])
+  priors <- list(beta.normal = normal, alpha.normal = normal)
+  data <- list(y = d$y, det.covs = d$visit)
+  data[[if (task$family == "nmixture") "abund.covs" else "occ.covs"]] <- as.data.frame(d$site)
+
+  chain <- switch(task$family,
+    occupancy = function(n) {
+      fit <- PGOcc(state, detection, data, inits, priors, n, verbose = FALSE, n.burn = n / 10, n.thin = THIN)
+      cbind(fit$beta.samples, fit$alpha.samples)
+    },
+    nmixture = function(n) {
+      step <- 2.4 / sqrt(diag(solve(task$covariance)))
+      fit <- NMix(state, detection, data, inits, priors, list(beta = step[beta], alpha = step[alpha]),
+                  n.batch = n / 20, batch.length = 20, verbose = FALSE, n.burn = n / 10, n.thin = THIN)
+      cbind(fit$beta.samples, fit$alpha.samples)
+    },
+    community = function(n) {
+      variances <- task$start[-c(beta, alpha)]^2
+      gamma <- list(a = task$priors[[1]][[2]], b = task$priors[[1]][[3]])
+      fit <- msPGOcc(
+        state, detection, data,
+        list(beta.comm = inits$beta, alpha.comm = inits$alpha,
+             tau.sq.beta = variances[beta], tau.sq.alpha = variances[alpha]),
+        list(beta.comm.normal = normal, alpha.comm.normal = normal,
+             tau.sq.beta.ig = lapply(gamma, as.numeric), tau.sq.alpha.ig = lapply(gamma, as.numeric)),
+        n, verbose = FALSE, n.burn = n / 10, n.thin = THIN
+      )
+      cbind(fit$beta.comm.samples, fit$alpha.comm.samples,
+            sqrt(fit$tau.sq.beta.samples), sqrt(fit$tau.sq.alpha.samples))
+    }
+  )
+  name <- c(occupancy = "PGOcc", nmixture = "NMix", community = "msPGOcc")[[task$family]]
+  list(boxed(name, chain, task$seconds, age()))
+})

@@ -1,0 +1,1 @@
+"""The Python contenders. Each runs in a process of its own."""
