@@ -25,11 +25,11 @@ _NEWTON_STEPS = 60
 class Chain(NamedTuple):
     """Counts and parameters. In the kernel's own functions, each has the sites as a last axis."""
 
-    y: Float[Array, "seasons visits *sites"]  # 0 where there was no visit
-    informed: Bool[Array, "seasons *sites"]  # whether there is a visit in this season or after it
-    log_miss: Float[Array, "seasons *sites"]  # the sum over the visits made of log(1 - p)
-    initial: Float[Array, "*sites"]
-    growth: Float[Array, "*sites"]
+    y: Float[Array, "seasons visits ..."]  # 0 where there was no visit
+    informed: Bool[Array, "seasons ..."]  # whether there is a visit in this season or after it
+    log_miss: Float[Array, "seasons ..."]  # the sum over the visits made of log(1 - p)
+    initial: Float[Array, "..."]
+    growth: Float[Array, "..."]
 
 
 class Grid(NamedTuple):
