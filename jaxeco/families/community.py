@@ -255,6 +255,15 @@ def _augmented(survey: Survey, pool: int) -> Survey:
     return Survey._of(np.concatenate([survey.y, zeros], axis=1), wider)
 
 
+def _unknown_sites(spec: Specification) -> tuple[int, ...]:
+    """The unsurveyed sites at which a covariate of occupancy is missing, or is filler."""
+    layout = spec.layout
+    values = layout.start + layout.steps(np.ones(layout.size, bool)).sum(1)
+    effects = None if spec.blocks is None else np.zeros(spec.blocks.owner.shape)
+    eta = spec.arguments(Point(values, effects))[0]["occupancy"]
+    return tuple(np.flatnonzero(~(np.abs(eta) < FILLER).all(0)).tolist())
+
+
 @constructor(Survey)
 def community(
     survey: Survey,
@@ -316,7 +325,4 @@ def community(
     }
     spec = Specification(family, _augmented(survey, pool or listed), formulas, priors, missing)
     spec.require_all_rows("A community")
-    effects = None if spec.blocks is None else np.zeros(spec.blocks.owner.shape)
-    eta = spec.arguments(Point(np.ones(spec.layout.size), effects))[0]["occupancy"]
-    unknown = np.flatnonzero(~(np.abs(eta) < FILLER).all(0)).tolist()
-    return Model(spec.with_family(replace(family, unknown_sites=tuple(unknown))))
+    return Model(spec.with_family(replace(family, unknown_sites=_unknown_sites(spec))))

@@ -93,7 +93,7 @@ class Richness(Multispecies):
         """For the listed species, and for one that was missed."""
         route = kernel.Sums if self.concentration is None else kernel.Grid
         return [
-            route(*(obs.get(prefix + name, obs.get(name)) for name in route._fields))  # type: ignore[arg-type]
+            route(*(obs.get(prefix + name, obs.get(name)) for name in route._fields))
             for prefix in ("", "unseen_")
         ]
 
