@@ -147,7 +147,7 @@ class Encoding:
         return [*self.formula.fixed.atoms, *self.formula.offsets, *random]
 
     def columns(self) -> dict[str, bool]:
-        """The columns that a typical group's predictor needs, and whether each is read as labels."""
+        """The columns that a typical group's predictor needs, and whether each holds labels."""
         slopes = [atom for terms, _, _ in self.formula.random for atom in terms.atoms]
         found: dict[str, bool] = {}
         for atom in (*self.formula.fixed.atoms, *self.formula.offsets, *slopes):
@@ -276,6 +276,12 @@ class Encoding:
         """For each random term, whether a grid says which group each cell is in."""
         groups = (group for _, group, _ in self.formula.random)
         return [all(cells.has(c) for atom in group for c in atom.columns) for group in groups]
+
+    def groups_differ(self, cells: Cells, runs: int) -> bool:
+        """Whether a row's groups differ between the runs of a grid that repeats its rows."""
+        names = {c for _, group, _ in self.formula.random for atom in group for c in atom.columns}
+        codes = (cells.column(name, self.where).factorize()[0] for name in names if cells.has(name))
+        return any(np.ptp(each.reshape(runs, -1), axis=0).any() for each in codes)
 
     def matrices(self, cells: Cells, *, strict: bool, grouped: bool) -> Matrices:
         """Another grid's matrices. A level not in the fitted data is an error if `strict`.

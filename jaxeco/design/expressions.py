@@ -112,7 +112,9 @@ def parse(tokens: list[Token], text: str, where: str) -> Expression:
     except (SyntaxError, ValueError, RecursionError, MemoryError):
         raise DataError(f"{where}: {label!r} is not a complete expression.") from None
     nodes = list(ast.walk(tree))
-    odd_call = any(isinstance(n, ast.Call) and not isinstance(n.func, ast.Name) for n in nodes)
+    odd_call = any(
+        isinstance(n, ast.Call) and getattr(n.func, "id", "_").startswith("_") for n in nodes
+    )
     if odd_call or len(nodes) > _MAX_NODES or not all(isinstance(n, _ALLOWED) for n in nodes):
         raise DataError(
             f"{where}: {label!r} is not allowed. An expression is a short mix of columns, "

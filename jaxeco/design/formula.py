@@ -6,7 +6,6 @@ only placeholders, and decides what terms there are and how their factors are co
 
 import ast
 import functools
-import re
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -78,7 +77,7 @@ def _is_bracketed(tokens: list[Token]) -> bool:
 
 
 def _terms(tokens: list[Token], text: str, where: str) -> Terms:
-    pieces, atoms, position = [], dict[str, Expression](), 0
+    pieces, atoms, position = list[str](), dict[str, Expression](), 0
     while position < len(tokens):
         token, end = tokens[position], position
         if token.kind == "name":
@@ -90,7 +89,7 @@ def _terms(tokens: list[Token], text: str, where: str) -> Terms:
             pieces.append(f"v{list(atoms).index(key)}")
         elif token.text in ("|", "||"):
             raise DataError(f"{where}: a random effect is added in its own brackets: + (1|group).")
-        elif token.text in "+-*/:^()" or token.text.isdigit():
+        elif token.text in (*"+-*/:^()01",) or (token.text.isdigit() and pieces[-1:] == ["^"]):
             pieces.append(token.text)
         else:
             raise DataError(
@@ -179,8 +178,6 @@ def _expand(algebra: str, categorical: tuple[bool, ...]) -> tuple[Term, ...]:
     formula = formulaic.Formula(algebra)
     if any(len(term.factors) > MAX_ORDER for term in formula):
         raise ValueError(f"an interaction may join at most {MAX_ORDER} variables")
-    if any(not re.fullmatch(r"v\d+|1", str(f)) for term in formula for f in term.factors):
-        raise ValueError("a number other than 0 or 1 must go inside I(...)")
     stand_ins = {
         f"v{i}": pd.Categorical(["a", "b"]) if is_factor else [0.0, 1.0]
         for i, is_factor in enumerate(categorical)

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -28,6 +29,8 @@ def _describe(thing: Any) -> Any:
     if isinstance(thing, list | tuple):
         return [_describe(each) for each in thing]
     name = type(thing).__name__
+    if name == "_InverseTransform":
+        return {"class": "inverse", "arguments": {"of": _describe(thing.inv)}}
     if _namespace().get(name) is not type(thing):
         return float(thing)
     arguments = {}
@@ -43,8 +46,25 @@ def _build(description: Any) -> Any:
         return [_build(each) for each in description]
     if not isinstance(description, dict):
         return float(description)
+    if description["class"] == "inverse":
+        return _build(description["arguments"]["of"]).inv
     kind = _namespace()[description["class"]]
     return kind(**{name: _build(value) for name, value in description["arguments"].items()})
+
+
+def _ends(distribution: Any) -> list[float]:
+    """The ends of its support. NumPyro's own word on a transformed one ignores the base's ends."""
+    support = distribution.support
+    ends = [
+        float(getattr(support, "lower_bound", -math.inf)),
+        float(getattr(support, "upper_bound", math.inf)),
+    ]
+    if type(distribution).__name__ != "TransformedDistribution":
+        return ends
+    carried = jnp.array(_ends(distribution.base_dist))
+    for transform in distribution.transforms:
+        carried = transform(carried)
+    return ends if np.isnan(carried).any() or carried[0] == carried[1] else carried.tolist()
 
 
 def _show(description: Any) -> str:
@@ -86,15 +106,11 @@ class Prior:
         with jax.enable_x64(True):
             try:
                 text, foreign = json.dumps(_describe(distribution)), None
-                support = _build(json.loads(text)).support
+                ends = _ends(_build(json.loads(text)))
             except (TypeError, ValueError, AttributeError):
                 text, foreign = json.dumps(type(distribution).__name__), distribution
-                support = distribution.support
-        lower, upper = (
-            getattr(support, "lower_bound", -math.inf),
-            getattr(support, "upper_bound", math.inf),
-        )
-        return cls(text, float(lower), float(upper), foreign)
+                ends = _ends(distribution)
+        return cls(text, min(ends), max(ends), foreign)
 
     @property
     def description(self) -> Any:

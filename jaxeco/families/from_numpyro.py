@@ -2,6 +2,7 @@
 
 import copy
 import math
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
@@ -320,7 +321,8 @@ def from_numpyro(model_function: Callable[..., Any], /, *args: Any, **kwargs: An
     if not callable(model_function):
         raise DataError("from_numpyro takes the model's function first, and then its arguments.")
     function = _Function(model_function, args, kwargs)
-    with jax.enable_x64(True):
+    with jax.enable_x64(True), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Out-of-support")  # `_read_sites` says where
         sites = _read_sites(function)
     spec = Specification(NumPyroModel(function), sites, {})
     spec.recipe = Recipe(_numpyro_numbers.__name__, sites, {})

@@ -38,10 +38,12 @@ def minimise(
     value_and_gradient: Callable[[Vector], tuple[Array, Vector]],
     start: Vector,
     tolerance: Array,
+    gain: Array,
     noise: Array,
     evaluations: Array,
 ) -> Minimum:
-    """Stop when no slope exceeds `tolerance`, no step helps, or the evaluations are used up.
+    """Stop when no slope exceeds `tolerance`, the next step promises less than `gain`, no step
+    helps, or the evaluations are used up.
 
     optax gives the direction. The step is found by bisection on the weak Wolfe conditions, because
     that needs the objective at one place in the program, where optax's zoom search compiles it
@@ -85,6 +87,7 @@ def minimise(
     def unfinished(search: _Search) -> Array:
         best = search.best
         steep = jnp.isfinite(best.value) & (jnp.abs(best.gradient).max() > tolerance)
+        steep &= jnp.abs(best.gradient @ search.direction) > gain
         return (best.evaluations == 0) | (
             steep & (best.evaluations < evaluations) & (search.trials < _MAX_TRIALS)
         )

@@ -110,7 +110,9 @@ class Surface:
             1e-5 * units**0.5 if self.single else 1e-12 * (100 + units),
             1e-4 * (self.objective.nodes > 1),
         )
-        limits = np.array([max(tolerance, 1e-4 * self.single), noise, evaluations])
+        limits = np.array(
+            [max(tolerance, 1e-5 * self.single), 1e-7 if self.single else 1e-13, noise, evaluations]
+        )
         found = descend.fetch(
             self.objective, self.problem.inputs, link, self._square(steps), limits
         )
@@ -141,7 +143,7 @@ class Surface:
     def compile(self, link: np.ndarray) -> None:
         """Build the optimiser and the exact Hessian side by side."""
         arrays = self.problem.inputs, link, np.eye(len(link))
-        jobs = [(descend, np.zeros(3)), (bend, np.array(0))]
+        jobs = [(descend, np.zeros(4)), (bend, np.array(0))]
         missing = [job for job in jobs if not job[0].is_ready(self.objective, *arrays, job[1])]
         workers = min(len(missing), self.problem.hardware.workers)
         in_threads(lambda job: job[0].prepare(self.objective, *arrays, job[1]), missing, workers)
@@ -172,7 +174,7 @@ class Surface:
             curvatures, axes = np.linalg.eigh(hessian)
             noise = (1e-5 if self.single else 1e-12 if exact else 1e-9) * curvatures.max(initial=0)
             floor = max(_FLAT, 100 * noise)
-            gain = ((found.gradient @ axes) ** 2 / np.maximum(curvatures, floor)).sum() / 2
+            gain = ((found.gradient @ axes) ** 2 / np.maximum(curvatures, min(floor, 1))).sum() / 2
             saddle = curvatures.min(initial=0) < -floor
             converged = bool(gain < (1e-4 if self.single else 1e-8) and not saddle)
             if converged or round_ == _ROUNDS - 1:

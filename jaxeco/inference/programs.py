@@ -16,6 +16,8 @@ from jaxeco.inference import cache
 
 T = TypeVar("T")
 _KEPT_IN_MEMORY = 64
+# Tracing runs users' code, and NumPyro keeps its handlers on one stack for all threads.
+_TRACING = threading.RLock()
 
 
 def default_device() -> Any:
@@ -81,7 +83,9 @@ class Program:
         path = cache.entry(name, static, signature, device)
         compiled = None if path is None else cache.read(path, device)
         if compiled is None:
-            compiled = jax.jit(function).lower(*arrays).compile(_options(device.platform))
+            with _TRACING:
+                lowered = jax.jit(function).lower(*arrays)
+            compiled = lowered.compile(_options(device.platform))
             if path:
                 cache.write(path, compiled)
         return compiled

@@ -75,7 +75,9 @@ def look_ahead(spec: Specification, hardware: Hardware, held: Mapping[int, float
     peak = find_peak(marginal, {}, rough_nodes(spec), exact=False)
     if peak.converged and not peak.flat.size:
         return Lookahead(marginal, peak, peak.link[: layout.size], peak.root[: layout.size])
-    centre = peak.link[: layout.size] if peak.converged or spec.predictors else start
+    # With no formulas, a hierarchy is not integrated out, and the climb may have gone down a
+    # funnel.
+    centre = peak.link[: layout.size] if spec.predictors else start
     return Lookahead(
         marginal, None, centre, 0.3 * layout.steps(np.asarray(marginal.inputs.free)[: layout.size])
     )

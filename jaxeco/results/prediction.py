@@ -134,6 +134,11 @@ def request(spec: Specification, part: str, newdata: Any, groups: str | None) ->
             cells, strict=newdata is not None, grouped=groups in (None, "known")
         )
         runs = cells.size // max(len(quantity.index), 1)
+        if groups == "mean" and runs > 1 and encoding.groups_differ(cells, runs):
+            raise DataError(
+                f'groups="mean": each row of {part} rests on the effects of several groups, '
+                'which cannot be averaged over together. Use "typical" or "known".'
+            )
 
         def spread(
             array: np.ndarray, shape: tuple[int, ...] = cells.shape, runs: int = runs

@@ -1,0 +1,111 @@
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+from scipy import stats
+
+import jaxeco as je
+from jaxeco.design import density
+from jaxeco.design.packing import FEW_GRADIENTS, pack
+from jaxeco.design.priors import Prior
+from tests.cases._surveys import design
+
+pytestmark = pytest.mark.usefixtures("x64")
+SURVEY = design()
+X = SURVEY.site_covs["x"].to_numpy()
+
+
+def log_prior(model, values):
+    """The density of the parameters as they are reported."""
+    structure, inputs, _ = pack(model._spec, FEW_GRADIENTS)
+    link = inputs.support.to_link(np.pad(values, (0, len(inputs.free) - len(values))))
+    return float(
+        density.log_prior(structure, inputs, jnp.asarray(link))
+        - inputs.support.log_slope(link).sum()
+    )
+
+
+def test_a_prior_applies_to_the_parameter_as_reported_and_a_label_overrides_its_part():
+    priors = {
+        "abundance[I(x ^ 2)]": dist.Uniform(-1, 3),
+        "abundance": dist.Normal(0.5, 2),
+        "detection": dist.StudentT(4, 0, 1.5),
+        "dispersion": dist.Normal(1, 2),
+        "abundance_sd[group]": dist.TruncatedNormal(0.2, 1, low=0.1),
+    }
+    model = je.nmixture(SURVEY, "~ x + I(x^2) + (1|group)", mixture="negbin", priors=priors)
+    exact = (
+        stats.norm.logpdf([0.3, -0.4], 0.5, 2).sum()
+        + np.log(1 / 4)
+        + stats.t.logpdf(1.1, 4, 0, 1.5)
+        + stats.truncnorm.logpdf(0.7, -0.5, np.inf, 1, 2)
+        + stats.truncnorm.logpdf(0.6, -0.1, np.inf, 0.2, 1)
+    )
+    assert log_prior(model, [0.3, -0.4, 0.9, 1.1, 0.7, 0.6]) == pytest.approx(exact)
+
+
+def test_default_priors_are_normal_on_standardised_covariates():
+    model = je.occupancy(SURVEY, "~ x + I(group > 5)")
+    high = SURVEY.site_covs["group"] > 5
+    standard = [0.3 - 0.4 * X.mean() + 0.9 * high.mean(), -0.4 * X.std(), 0.9, 1.1]
+    exact = stats.norm.logpdf(standard, 0, 2.5).sum() + np.log(X.std())
+    assert log_prior(model, [0.3, -0.4, 0.9, 1.1]) == pytest.approx(exact)
+
+
+def test_default_priors_do_not_depend_on_origin_or_units():
+    """The same curve in Celsius and in Fahrenheit has the same prior, up to the Jacobian."""
+    curve = np.polynomial.Polynomial([0.3, -0.4, 0.2])
+    moved = curve(np.polynomial.Polynomial([-32 / 1.8, 1 / 1.8]))
+    celsius, fahrenheit = (
+        je.occupancy(je.Survey(SURVEY.y, site_covs={"t": t}), "~ t + I(t^2)")
+        for t in (X, 1.8 * X + 32)
+    )
+    assert log_prior(fahrenheit, [*moved.coef, 0]) == pytest.approx(
+        log_prior(celsius, [*curve.coef, 0]) + 3 * np.log(1.8)
+    )
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: dist.Gamma(2, 0.5),
+        lambda: dist.LogNormal(0.2, 1),
+        lambda: dist.HalfCauchy(2),
+        lambda: dist.InverseGamma(2, 3),
+        lambda: dist.TruncatedNormal(0, 1, low=-1, high=3),
+        lambda: dist.TransformedDistribution(
+            dist.Uniform(1, 20), dist.transforms.ExpTransform().inv
+        ),
+        lambda: dist.TransformedDistribution(
+            dist.Beta(2, 2), [dist.transforms.AffineTransform(0, 4)]
+        ),
+    ],
+)
+def test_a_prior_survives_being_written_as_text(make):
+    prior = Prior.of(make(), "prior")
+    revived = Prior(prior.text, prior.lower, prior.upper)
+    assert float(revived.log_prob(0.7)) == pytest.approx(float(make().log_prob(0.7)))
+
+
+def test_a_transformed_prior_keeps_its_ends():
+    prior = Prior.of(
+        dist.TransformedDistribution(dist.Uniform(50, 1000), dist.transforms.ExpTransform().inv),
+        "prior",
+    )
+    assert (prior.lower, prior.upper) == pytest.approx(np.log([50, 1000]))
+
+
+@pytest.mark.parametrize(
+    ("priors", "message"),
+    [
+        ({"abundance[x]": dist.Normal()}, "has no"),
+        ({"abundance": (0, 1)}, "NumPyro distribution"),
+        ({"abundance": dist.Poisson(2)}, "continuous"),
+        ({"abundance": dist.Normal(np.zeros(2))}, "one number"),
+        ({"dispersion": dist.Uniform(-2, -1)}, "no weight"),
+        (dist.Normal(), "must be a dict"),
+    ],
+)
+def test_bad_priors(priors, message):
+    with pytest.raises(je.DataError, match=message):
+        je.nmixture(SURVEY, mixture="negbin", priors=priors)
