@@ -63,7 +63,9 @@ def test_bobwhite_maximum_likelihood(coveys):
 
     held = model.mle(fixed={"shape": np.exp(1.291197)})
     baseline = held.derive(as_in_reference).loc["baseline_density_km2", ["estimate", "se"]]
-    assert baseline.round(2).tolist() == [2.49, 0.31]
+    # From a separate NumPy likelihood. The published SE, 0.31, rests on an inexact Hessian, which
+    # gives the intercept an SE of 0.1254 in place of 0.1278.
+    np.testing.assert_allclose(baseline, [2.48617, 0.32074], rtol=1e-3)
     mean = held.predict("density", {"Type": "CONTROL", "JDctr": 0, "State": "MO"}, groups="mean")
     np.testing.assert_allclose(1e6 * mean.iloc[0, :2], baseline, rtol=1e-6)
 
