@@ -32,7 +32,7 @@ def _options(arguments):
     add("--cores", type=int, default=1, help="the same ones for every contender (1)")
     add("--seconds", type=float, default=2, help="a peer's time box; hard models get more (2)")
     add("--minutes", type=float, default=17, help="work not done by then is reported so (17)")
-    add("--out", type=Path, default=Path("benchmark-results"), help="a folder")
+    add("--out", type=Path, default=Path("benchmarks/results"), help="a folder")
     options = parser.parse_args(arguments)
     if not hasattr(os, "sched_setaffinity"):
         parser.error("holding every contender to the same cores needs Linux")

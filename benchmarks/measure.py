@@ -67,6 +67,7 @@ class Bench:
         key = "jaxeco", workload.name
         if key not in self._done:
             task = {"name": workload.name, "seconds": self.seconds, "draws": workload.draws}
+            task["long"] = workload.long
             self._done[key] = self._run("jaxeco", [task])[0][0]
         return self._done[key]
 

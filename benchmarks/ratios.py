@@ -12,8 +12,12 @@ STARTUP_TARGETS = {"empty": 3, "filled": 8}
 
 
 def _rate(run):
-    """A peer that was too slow to judge is credited with the least ESS that is usable."""
-    return max(run["ess"], USABLE_ESS) / run["seconds"]
+    """A peer that was too slow to judge is credited with the least ESS that is usable.
+
+    A warm-up of fixed length would fill much of a short time box, so it is spread over a full run.
+    """
+    ess, warmup = max(run["ess"], USABLE_ESS), run.get("warmup_seconds", 0)
+    return 1 / ((run["seconds"] - warmup) / ess + warmup / max(ess, WANTED_ESS))
 
 
 def _best(ours, peers, value, *, higher):

@@ -10,7 +10,8 @@ _METHOD = {
     "diagnostics. A peer runs one chain a core, for a fixed time. It starts at the posterior mean, "
     "and NIMBLE's and spAbundance's proposals are scaled from the posterior's covariance, at no "
     f"charge. A peer that stays under ESS {USABLE_ESS} cannot be checked: it is credited with "
-    f"{USABLE_ESS}, and the ratio is marked as a lower bound (>).",
+    f"{USABLE_ESS}, and the ratio is marked as a lower bound (>). NumPyro's warm-up is spread "
+    f"over ESS {WANTED_ESS:,} if its run gave less.",
     ratios.STARTUP: "jaxeco's is measured, with any ESS that it lacks added at its compiled rate. "
     f"A peer's is an estimate: its measured set-up, plus {WANTED_ESS:,} over its measured rate. "
     "NumPyro has JAX's persistent cache, empty or filled likewise.",

@@ -25,6 +25,7 @@ class Workload:
     draws: int = 2500  # in each of jaxeco's four chains
     box: float = 1  # a peer's sampling time, in units of --seconds
     startup: bool = False  # whether a new process is timed too
+    long: bool = False  # if so, jaxeco compiles on a few draws, and makes no full cold run
     note: str = ""
 
     @property
@@ -127,14 +128,15 @@ _ALL = [
     _sample("geese", "multistate", _geese, ("jags", "nimble", "numpyro"), 20, labels=_GEESE,
             note=_M_ARRAY),
     _sample("bobwhite", "distance_sampling", data.bobwhite, ("jags", "numpyro"), 20,
-            labels=tuple(_BOBWHITE), priors=_BOBWHITE, draws=1000, box=3),
+            labels=tuple(_BOBWHITE), priors=_BOBWHITE, draws=1000, box=3, long=True),
     _sample("richness", "richness", data.breeding_birds, ("jags", "numpyro"), 20,
             labels=tuple(_RICHNESS), priors=_RICHNESS, box=2,
             note="The peers sum out everything but the four shapes, as jaxeco does."),
     _sample("trend", "trend_nmixture", data.trend, ("jags",), 10, labels=tuple(_TREND),
-            priors=_TREND, draws=1000, box=6),
+            priors=_TREND, draws=1000, box=6, long=True),
     _sample("community", "community", data.hubbard_brook, ("spOccupancy",), 3, terms=_FOREST,
             labels=(*coefficients(_FOREST), *_SPREADS), priors=_SPREADS, draws=500, box=8,
+            long=True,
             note="jaxeco takes spOccupancy's inverse-gamma(0.1, 0.1) priors on the variances."),
     Workload("bootstrap", "bootstrap", "occupancy", _crossbill_1999, _CROSSBILL, ("unmarked",),
              draws=1000, box=2),

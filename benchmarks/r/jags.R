@@ -58,10 +58,12 @@ distance_sampling <- function(task, d) {
         level[g] ~ dnorm(b[6] + inprod(group_design[g, ], b[7:9]), pow(b[13], -2))
       }
       for (i in 1:length(count)) {
-        count[i] ~ dpois(exp(level[group[i]] + b[10] * treated[i] + b[11] * JDctr[i]) * area[kind[i]])
+        count[i] ~ dpois(exp(level[group[i]] + b[10] * treated[i] + b[11] * JDctr[i]) *
+          area[kind[i]])
       }",
     data = c(
-      d[c("radii", "rings", "kind_design", "group_design", "distance", "count", "treated", "JDctr")],
+      d[c("radii", "rings", "kind_design", "group_design", "distance")],
+      d[c("count", "treated", "JDctr")],
       list(limits = limits, seen = seen, end = cumsum(seen), zero = 0 * seen,
            groups = nrow(d$group_design), group = d$group + 1, kind = d$kind + 1)
     )
@@ -84,7 +86,8 @@ richness <- function(task, d) {
       both <- present + trials
       for (k in 1:n) {
         species[k] <- log(sum(pow(exp(1), ways[k, from[k]:O] + both[from[k]:O] +
-          loggam(b[3] + times[k]) + loggam(b[4] + misses[k, from[k]:O]))))
+          loggam(b[3] + times[k]) +
+          loggam(b[4] + misses[k, from[k]:O]))))
       }
       zero ~ dpois(1000 - sum(species[1:(n - 1)]) - log(sum(pow(exp(1), pool + unseen * species[n]))))",
     data = list(

@@ -19,24 +19,26 @@ serve(function(task) {
 
   chain <- switch(task$family,
     occupancy = function(n) {
-      fit <- PGOcc(state, detection, data, inits, priors, n, verbose = FALSE, n.burn = n / 10, n.thin = THIN)
+      fit <- PGOcc(state, detection, data, inits, priors, n,
+                   verbose = FALSE, n.burn = n / 10, n.thin = THIN)
       cbind(fit$beta.samples, fit$alpha.samples)
     },
     nmixture = function(n) {
       step <- 2.4 / sqrt(diag(solve(task$covariance)))
-      fit <- NMix(state, detection, data, inits, priors, list(beta = step[beta], alpha = step[alpha]),
-                  n.batch = n / 20, batch.length = 20, verbose = FALSE, n.burn = n / 10, n.thin = THIN)
+      fit <- NMix(state, detection, data, inits, priors,
+                  list(beta = step[beta], alpha = step[alpha]), n.batch = n / 20, batch.length = 20,
+                  verbose = FALSE, n.burn = n / 10, n.thin = THIN)
       cbind(fit$beta.samples, fit$alpha.samples)
     },
     community = function(n) {
       variances <- task$start[-c(beta, alpha)]^2
-      gamma <- list(a = task$priors[[1]][[2]], b = task$priors[[1]][[3]])
+      gamma <- lapply(list(a = task$priors[[1]][[2]], b = task$priors[[1]][[3]]), as.numeric)
       fit <- msPGOcc(
         state, detection, data,
         list(beta.comm = inits$beta, alpha.comm = inits$alpha,
              tau.sq.beta = variances[beta], tau.sq.alpha = variances[alpha]),
         list(beta.comm.normal = normal, alpha.comm.normal = normal,
-             tau.sq.beta.ig = lapply(gamma, as.numeric), tau.sq.alpha.ig = lapply(gamma, as.numeric)),
+             tau.sq.beta.ig = gamma, tau.sq.alpha.ig = gamma),
         n, verbose = FALSE, n.burn = n / 10, n.thin = THIN
       )
       cbind(fit$beta.comm.samples, fit$alpha.comm.samples,

@@ -41,16 +41,18 @@ def perform(task):
     began = time.perf_counter()
 
     def chain(state):
-        chunks = []
+        chunks, ends = [], []
         # However slow the warm-up, as many draws follow it.
         while len(chunks) * CHUNK < 2 * WARMUP or time.perf_counter() - began < task["seconds"]:
             state, draws = advance(state)
             chunks.append(np.asarray(draws))
-        return np.concatenate(chunks)[WARMUP:]
+            ends.append(time.perf_counter() - began)
+        return np.concatenate(chunks)[WARMUP:], ends[WARMUP // CHUNK - 1]
 
     with ThreadPoolExecutor(task["cores"]) as pool:
-        chains = list(pool.map(chain, states))
+        chains, warmups = zip(*pool.map(chain, states), strict=True)
     seconds, shortest = time.perf_counter() - began, min(map(len, chains))
+    run["warmup_seconds"] = min(warmups)
     return run | {"seconds": seconds, "draws": np.stack([each[:shortest] for each in chains])}
 
 

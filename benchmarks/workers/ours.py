@@ -129,15 +129,20 @@ def _perform(workload, task):
         draws = table.replicates[labels].to_numpy()[None]
         return {"draws": draws, "refits": task["draws"], "seconds": seconds, "cold_seconds": cold}
 
-    def sample(seed):
+    def sample(seed, draws=task["draws"], warmup=None):
         model = build(observed, **options, priors=_priors(workload))
-        return model.sample(draws=task["draws"], seed=seed, progress=False)
+        return model.sample(draws=draws, warmup=warmup, seed=seed, progress=False)
 
-    fit, cold = timed(lambda: sample(0))
     if task.get("once"):
+        fit = sample(0)
         return {"seconds": age(), "draws": _draws(fit, labels)}
+    with warnings.catch_warnings(action="ignore"):
+        if task.get("long"):
+            first = {"setup_seconds": timed(lambda: sample(0, draws=20, warmup=20))[1]}
+        else:
+            first = {"cold_seconds": timed(lambda: sample(0))[1]}
     fit, seconds = timed(lambda: sample(1))
-    return {"seconds": seconds, "cold_seconds": cold, "draws": _draws(fit, labels)}
+    return first | {"seconds": seconds, "draws": _draws(fit, labels)}
 
 
 def perform(task):
