@@ -51,7 +51,7 @@ def test_a_peer_that_differs_is_never_the_best():
         ]
     ]
     [row] = ratios.rows({"dipper": {"jaxeco": run(1), "peers": peers}})
-    assert (row["best"]["ratio"], row["best_but_numpyro"]["ratio"]) == (2, 8)
+    assert (row["best"]["ratio"], row["best_but_numpyro"]["ratio"]) == pytest.approx((2, 8))
 
 
 def test_without_r_its_peers_are_missing(monkeypatch, tmp_path):
