@@ -6,6 +6,17 @@ import numpy as np
 
 from jaxeco._errors import DataError, nearest
 from jaxeco.data.names import label
+from jaxeco.results.posterior import BayesFit
+from jaxeco.results.uncertainty import tails
+
+
+def _band(fit: Any, site: int, seasons: int, level: float) -> np.ndarray:
+    """The mean and the interval's ends. Draws are to hand, and spare tabulating every site."""
+    if isinstance(fit, BayesFit):
+        paths = fit._variables["N"][:, site]
+        return np.vstack([paths.mean(0), np.quantile(paths, tails(level), 0, method="nearest")])
+    rows = fit.latent(level=level).iloc[site * seasons : (site + 1) * seasons]
+    return rows[["estimate", "lower", "upper"]].to_numpy().T
 
 
 def trajectory(fit: Any, ax: Any, site: Any = None, *, level: float = 0.95) -> None:
@@ -21,13 +32,13 @@ def trajectory(fit: Any, ax: Any, site: Any = None, *, level: float = 0.95) -> N
     if site is not None and label(site) not in sites:
         raise DataError(f"site={site!r} is not in the survey. {nearest(site, sites)}")
     at = 0 if site is None else sites.index(label(site))
-    rows = fit.latent(level=level).iloc[at * len(seasons) : (at + 1) * len(seasons)]
+    mean, lower, upper = _band(fit, at, len(seasons), level)
     numbered = seasons.dtype.kind in "iu" and seasons.is_monotonic_increasing
     x, y = np.asarray(seasons) if numbered else np.arange(len(seasons)), fit.data.y[at]
 
-    mean, last = rows["estimate"].to_numpy(), len(y) - 1
+    last = len(y) - 1
     band = f"{level * 100:g}% interval"
-    ax.fill_between(x, rows["lower"], rows["upper"], color=style.BLUE, alpha=0.2, lw=0, label=band)
+    ax.fill_between(x, lower, upper, color=style.BLUE, alpha=0.2, lw=0, label=band)
     ax.plot(x[: len(y)], mean[: len(y)], color=style.BLUE, label="abundance")
     if len(x) > len(y):
         ax.plot(x[last:], mean[last:], "--", color=style.BLUE, label="forecast")

@@ -101,12 +101,14 @@ class TrendNMixture(Family):
         """The kernel's arguments; with `ahead`, the forecast's seasons too."""
         log_miss = -jnp.where(obs["made"], softplus(eta["detection"]), 0).sum(1)
         initial, sites = extras["initial_abundance"], log_miss.shape[-1:]
-        seasonal = [
+        y, informed, log_miss = [
             jnp.pad(each, [(0, self.forecast * ahead)] + [(0, 0)] * (each.ndim - 1))
             for each in (obs["y"], obs["informed"], log_miss)
         ]
         return Chain(
-            *seasonal,
+            y,
+            informed,
+            log_miss,
             initial[obs["site"]] if self.initial == "site" else jnp.broadcast_to(initial, sites),
             jnp.broadcast_to(extras["growth"], sites),
         )
@@ -141,7 +143,7 @@ class TrendNMixture(Family):
         """The sites, and the seasons with those of the forecast."""
         seasons, steps = data.labels["season"], range(1, self.forecast + 1)
         if self.forecast:
-            gaps = np.unique(np.diff(seasons)) if seasons.dtype.kind in "iuf" else []
+            gaps: Any = np.unique(np.diff(seasons)) if seasons.dtype.kind in "iuf" else []
             regular = len(gaps) == 1 and gaps[0] > 0
             last = seasons[-1]
             later = [last + k * gaps[0] if regular else f"{label(last)}+{k}" for k in steps]

@@ -87,7 +87,7 @@ def normal_approximation(chain: Chain, literal: bool) -> tuple[Seasons, Seasons]
         n = jnp.maximum(n, jnp.where(missed < 0, 1.1 * largest, 0))
         return _next_mean(n, growth, False)[0] if not literal else n, n - largest
 
-    def improve(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def improve(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
         count, gap, _, _ = state
         n, unseen = least + gap, gap[:, None] + spare
         mean, slope = _next_mean(jnp.roll(n, 1), growth, literal)
