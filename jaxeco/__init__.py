@@ -67,11 +67,11 @@ __all__ = [
     "read_mark",
     "read_presence",
     "read_table",
-    "site_nmixture",
-    "trend_nmixture",
     "removal",
     "richness",
     "royle_nichols",
+    "site_nmixture",
+    "trend_nmixture",
 ]
 
 

@@ -7,8 +7,10 @@ The file has an attribute `jaxeco_format`, a variable for each numeric array, an
 
 import contextlib
 import datetime
+import decimal
 import hashlib
 import json
+import numbers
 import os
 import re
 import secrets
@@ -53,6 +55,8 @@ def _pack(value: Any, arrays: Arrays, place: str) -> Any:
             return value.item()
         case None | bool() | int() | float() | str():
             return value
+        case decimal.Decimal() | numbers.Real():
+            return float(value)
         case list() | tuple():
             return {"list" if isinstance(value, list) else "tuple": [inner(each) for each in value]}
         case Mapping():

@@ -85,7 +85,7 @@ class Model(display.Printable):
         if reason := spec.family.why_not_mle():
             raise DataError(f"mle: {reason} Use sample().")
         held, start_at = (
-            spec.layout.read_values(fixed, "fixed"),
+            spec.layout.read_fixed(fixed, sampling=False),
             spec.layout.read_values(start, "start"),
         )
         if both := [spec.layout.labels[at] for at in held.keys() & start_at.keys()]:
@@ -159,7 +159,7 @@ class Model(display.Printable):
             update=choice("update", "block" if update is None else update, ["block", "single"]),
             thin=None if thin is None else whole("thin", thin),
         )
-        held = spec.layout.read_values(fixed, "fixed")
+        held = spec.layout.read_fixed(fixed, sampling=True)
         hardware = choose_hardware(spec, dtype, devices)
         outlets = Outlets(
             hardware, _flag("vectorize", vectorize), _flag("progress", progress), None

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import re
 from typing import NamedTuple
 
 import numpy as np
@@ -25,7 +26,7 @@ class Coefficient(NamedTuple):
     name: str  # as "Type[T.TREAT]:x"
     term: str  # as "Type:x", or "Intercept"
     atoms: frozenset[str]  # the labels of what the term multiplies
-    variables: frozenset[str]  # the data's columns behind them
+    powers: frozenset[tuple[str, int]]  # the same, with I(x^2) as x to the 1 and x to the 2
     picks: tuple[tuple[int, int | None], ...]  # each atom, with its level or column
 
 
@@ -72,6 +73,12 @@ def narrowed(values: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     return values.max(tuple(i for i, size in enumerate(shape) if size == 1), keepdims=True)
 
 
+def _powers(label: str) -> list[tuple[str, int]]:
+    text = "".join(label.split()).casefold()
+    power = re.fullmatch(r"i\(([\w.]+(?:\([^()]*\))?)(?:\^|\*\*)([1-9])\)", text)
+    return [(power[1], k + 1) for k in range(int(power[2]))] if power else [(text, 1)]
+
+
 def _coefficients(terms: Terms, values: list[Value], where: str) -> list[Coefficient]:
     found: list[Coefficient] = []
     for term in expand(terms.algebra, tuple(isinstance(v, Factor) for v in values), where):
@@ -79,7 +86,7 @@ def _coefficients(terms: Terms, values: list[Value], where: str) -> list[Coeffic
         about = (
             ":".join(atom.label for atom in atoms) or "Intercept",
             frozenset(atom.label for atom in atoms),
-            frozenset(name.casefold() for atom in atoms for name in atom.columns),
+            frozenset(power for atom in atoms for power in _powers(atom.label)),
         )
         for block in term.blocks:
             choices = [_choices(terms.atoms[i], i, values[i], cut, where) for i, cut in block]

@@ -19,10 +19,10 @@ _TOKEN = re.compile(
     r"""\s*(?:(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)
     |(?P<name>`[^`]+`|(?:[^\W\d]|\.)[\w.\u0300-\u036f]*)
     |(?P<text>"[^"]*"|'[^']*')
-    |(?P<mark>\|\||\*\*|%%|[<>=!]=|[-+*/:^()|~,<>=!&]))""",
+    |(?P<mark>\|\||\*\*|[<>=!]=|[-+*/:^()|~,<>=!&]))""",
     re.VERBOSE,
 )
-_PYTHON = {"^": "**", "%%": "%", "&": "and", "|": "or", "!": "not"}
+_PYTHON = {"^": "**", "&": "and", "|": "or", "!": "not"}
 _CONSTANTS = {"TRUE": True, "FALSE": False, "True": True, "False": False}
 _ARITHMETIC: dict[type, Callable[..., Any]] = {
     ast.Add: operator.add,
@@ -30,7 +30,6 @@ _ARITHMETIC: dict[type, Callable[..., Any]] = {
     ast.Mult: operator.mul,
     ast.Div: operator.truediv,
     ast.Pow: operator.pow,
-    ast.Mod: operator.mod,
     ast.USub: operator.neg,
     ast.UAdd: operator.pos,
 }

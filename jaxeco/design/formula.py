@@ -137,6 +137,11 @@ def _groups(tokens: list[Token], text: str, where: str) -> Iterator[tuple[Expres
     outer: tuple[Expression, ...] = ()
     for _, nested in _split(tokens, ("/",)):
         outer += tuple(parse(run, text, where) for _, run in _split(nested, (":",)))
+        if not all(isinstance(each.tree, ast.Name | ast.Call) for each in outer):
+            raise DataError(
+                f"{where}: a random effect's group is a column, a:b or a/b. "
+                "For two crossed factors write (1|a) + (1|b)."
+            )
         yield outer
 
 

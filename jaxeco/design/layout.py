@@ -106,7 +106,7 @@ class Layout:
         if values is None:
             return {}
         if not hasattr(values, "items"):
-            raise DataError(f"{where} must map labels to values, as {{{self.labels[0]!r}: 0.5}}.")
+            raise DataError(f"{where} must be a dict from labels to values.")
         found = {}
         for label, value in values.items():
             at = self.position(label, where)
@@ -120,6 +120,18 @@ class Layout:
                 )
             found[at] = float(number)
         return found
+
+    def read_fixed(self, values: Any, *, sampling: bool) -> dict[int, float]:
+        """As `read_values`, less the limits at which a parameter vanishes from the model."""
+        held = self.read_values(values, "fixed")
+        sds = [] if sampling else [each.sd for each in self.effects]
+        for at, value in held.items():
+            if value == self.domain.lower[at] and self.domain.upper[at] == np.inf and at not in sds:
+                raise DataError(
+                    f"fixed: {self.labels[at]} must be above {value:g}. For that limit, fit the "
+                    'model without it: drop the random effect, say, or use mixture="poisson".'
+                )
+        return held
 
     def split_extras(self, values: Any) -> dict[str, Any]:
         points = values.shape[:-1]

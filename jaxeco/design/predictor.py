@@ -29,7 +29,7 @@ class Predictor:
         scaling = standardise(design, encoding.coefficients, flat, target, pool, encoding.where)
         self.used = cell_weights > 0
         self.standard = scaling.columns.reshape(fixed.shape)
-        _, self.to_standard, self.root, self.typical = scaling
+        _, self.to_standard, self.root, self.typical, self.constant = scaling
         self.slope_sizes = [spread(each.ravel(), flat, pool) for each in self.matrices.slopes]
 
     def take(self, units: Int[np.ndarray, " units"]) -> Self:

@@ -122,6 +122,10 @@ class Prior:
         return self.description["class"] if isinstance(self.description, dict) else None
 
     @property
+    def improper(self) -> bool:
+        return any(name in self.text for name in ("ImproperUniform", "MaskedDistribution"))
+
+    @property
     def arguments(self) -> dict[str, Any]:
         return self.description["arguments"]
 

@@ -16,7 +16,8 @@ class Scaling(NamedTuple):
     columns: Float[np.ndarray, "cells columns"]  # Z, which is 0 in cells with no weight
     to_standard: Float[np.ndarray, "columns columns"]
     root: Float[np.ndarray, "columns columns"]  # |root beta|^2 is the mean square of X beta
-    typical: Float[np.ndarray, " columns"]  # standardised coefficients that give the target
+    typical: Float[np.ndarray, " columns"]  # standardised coefficients that give the target's mean
+    constant: list[int]  # the columns that add up to 1
 
 
 class _Means:
@@ -54,35 +55,45 @@ def standardise(
 ) -> Scaling:
     """Centre and scale each column, so that no choice of origin or units matters.
 
-    A column is first freed of the intercept and of earlier terms in the same variables (x, for
-    I(x^2) or x:z). It is then divided by its SD, or by its step if it had just two values.
+    A column is first freed of the constant and of the lower terms that it contains (x, for I(x^2)
+    or x:z). It is then divided by its SD, or by its step if it had just two values.
     """
     means = _Means(weights, pool)
     columns = np.where(means.used, design.T, 0.0)
-    to_standard = np.eye(len(columns))
-    for j, (column, coefficient) in enumerate(zip(columns, coefficients, strict=True)):
-        if not coefficient.picks:
+    to_standard, constant = np.eye(len(columns)), _constant(columns, coefficients, means)
+    for j in sorted(range(len(columns)), key=lambda j: len(coefficients[j].powers)):
+        if j in constant:
             continue
+        column, coefficient = columns[j], coefficients[j]
         step, size = means.step(column), np.sqrt(means.product(column, column)[0])
-        parents = [
-            i
-            for i, other in enumerate(coefficients[:j])
-            if other.variables <= coefficient.variables and other.term != coefficient.term
-        ]
-        if parents:
-            basis = columns[parents]
+        parents = [i for i, other in enumerate(coefficients) if other.powers < coefficient.powers]
+        basis = columns[parents]
+        if centred := bool(constant) and constant[0] not in parents:
+            basis = np.vstack([basis, means.used])
+        if len(basis):
             fit = np.linalg.lstsq(means.product(basis, basis), means.product(basis, column))[0]
             column -= fit @ basis
-            to_standard[parents, j] = fit
+            to_standard[parents, j] = fit[: len(parents)]
+            to_standard[constant, j] += centred * fit[-1]
         left = np.sqrt(means.product(column, column)[0])
         if not left > 1e-11 * size:
-            raise _collinear(where, coefficient, [coefficients[i] for i in parents])
+            raise _collinear(where, coefficient, [coefficients[i] for i in parents or constant])
         to_standard[j, j] = step or left
         column /= to_standard[j, j]
     gram = means.product(columns, columns).reshape(len(columns), len(columns))
     factor = _cholesky(gram, coefficients, where)
-    typical = np.linalg.solve(gram, means.product(columns, np.where(means.used, target, 0)))
-    return Scaling(columns.T, to_standard, factor.T @ to_standard, typical)
+    level = means.product(np.where(means.used, target, 0), means.used)
+    typical = np.linalg.solve(gram, means.product(columns, means.used)) * level
+    return Scaling(columns.T, to_standard, factor.T @ to_standard, typical, constant)
+
+
+def _constant(columns: np.ndarray, coefficients: list[Coefficient], means: _Means) -> list[int]:
+    """The columns that add up to 1: the intercept, or all the levels of a factor in its place."""
+    for term in dict.fromkeys(each.term for each in coefficients):
+        at = [j for j, each in enumerate(coefficients) if each.term == term]
+        if all(means.pool(bool((columns[at].sum(0) == means.used).all()))):
+            return at
+    return []
 
 
 def _cholesky(gram: np.ndarray, coefficients: list[Coefficient], where: str) -> np.ndarray:

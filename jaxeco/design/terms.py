@@ -1,5 +1,6 @@
 """The terms that model selection may take in or out, what each needs, and their prior."""
 
+import itertools
 import numbers
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -37,43 +38,58 @@ class Terms(NamedTuple):
         return ~(~models @ self.owns)
 
 
-def _as_list(value: Any) -> list[Any]:
-    return [] if value is None else [value] if isinstance(value, str) else list(value)
+def as_list(value: Any) -> list[Any]:
+    return (
+        []
+        if value is None
+        else list(value)
+        if np.ndim(value) or isinstance(value, set)
+        else [value]
+    )
 
 
 def choose_switches(offered: tuple[Switch, ...], wanted: Any, cure: str) -> tuple[Switch, ...]:
     by_name = {switch.name: switch for switch in offered}
-    for name in _as_list(wanted):
+    for name in as_list(wanted):
         if name not in by_name:
             advice = nearest(name, by_name) if offered else cure
             raise DataError(f"switch: this model cannot switch {name!r}. {advice}")
-    return tuple(by_name[name] for name in dict.fromkeys(_as_list(wanted)))
+    return tuple(by_name[name] for name in dict.fromkeys(as_list(wanted)))
+
+
+def _needs(
+    layout: Layout, owners: list[list[int]], parts: list[str | None]
+) -> Bool[np.ndarray, "terms terms"]:
+    """An interaction needs all that it contains. So does a power, under its default prior, which is
+    set given the lower powers."""
+    columns = [each for p in layout.predictors.values() for each in p.encoding.coefficients]
+    needs = np.zeros((len(owners), len(owners)), bool)
+    for (i, ours), (j, theirs) in itertools.permutations(enumerate(owners), 2):
+        if parts[i] and parts[i] == parts[j]:
+            term, other = columns[ours[0]], columns[theirs[0]]
+            by_default = any(at not in layout.priors for at in ours)
+            needs[i, j] = other.atoms < term.atoms or (by_default and other.powers < term.powers)
+    return needs
 
 
 def list_terms(layout: Layout, switches: tuple[Switch, ...], force: Any, inclusion: Any) -> Terms:
-    """The model's terms. A factor is one term, and an interaction needs all that it contains."""
-    found: dict[tuple[str | None, str], tuple[frozenset[str], list[int]]] = {}
+    """The model's terms. A factor is one term."""
+    found: dict[tuple[str | None, str], list[int]] = {}
     for part, predictor in layout.predictors.items():
         for at, each in zip(layout.groups[part], predictor.encoding.coefficients, strict=True):
             if each.picks:
-                found.setdefault((part, each.term), (each.atoms, []))[1].append(at)
+                found.setdefault((part, each.term), []).append(at)
     for switch in switches:
-        found[None, switch.name] = frozenset(), list(layout.groups[switch.extra])
-    shape = len(found), layout.size
+        found[None, switch.name] = list(layout.groups[switch.extra])
+    parts, owns = [part for part, _ in found], np.zeros((len(found), layout.size), bool)
+    for row, at in zip(owns, found.values(), strict=True):
+        row[at] = True
     terms = Terms(
         [f"{part}[{name}]" if part else name for part, name in found],
-        [part for part, _ in found],
+        parts,
         [name for _, name in found],
-        np.array([np.isin(np.arange(layout.size), at) for _, at in found.values()], bool).reshape(
-            shape
-        ),
-        np.array(
-            [
-                [p == q and b[0] < a[0] for (q, _), b in found.items()]
-                for (p, _), a in found.items()
-            ],
-            bool,
-        ).reshape(shape[0], shape[0]),
+        owns,
+        _needs(layout, list(found.values()), parts),
         np.full(len(found), 0.5),
         switches,
     )
@@ -87,13 +103,17 @@ def list_terms(layout: Layout, switches: tuple[Switch, ...], force: Any, inclusi
         terms.prior[:] = fraction("inclusion", inclusion)
     else:
         raise DataError("inclusion must be a probability, or a dict of them by term or part.")
-    for label in _as_list(force):
-        at = terms.find(label, "force")
-        terms.prior[at] = terms.prior[terms.needs[at].any(0)] = 1
+    forced = [at for label in as_list(force) for at in terms.find(label, "force")]
     for part, predictor in layout.predictors.items():
-        if all(each.picks for each in predictor.encoding.coefficients) and part in terms.parts:
-            # With no intercept, the first term stands in for one.
-            terms.prior[terms.parts.index(part)] = 1
+        # A factor that stands in for the intercept stays in, as an intercept does.
+        forced += list(np.flatnonzero(owns[:, layout.groups[part][predictor.constant]].any(1)))
+    terms.prior[forced] = terms.prior[terms.needs[forced].any(0)] = 1
+    for at, prior in layout.priors.items():
+        if prior.improper and owns[terms.prior < 1, at].any():
+            raise DataError(
+                f"select: {layout.labels[at]} has an improper prior, under which model "
+                "probabilities have no meaning. Give it a proper one, or force its term in."
+            )
     if (terms.prior == 1).all():
         raise DataError("There is no term to select. Put the candidate terms in the formulas.")
     return terms

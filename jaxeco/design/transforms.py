@@ -89,7 +89,11 @@ def numbers_or_labels(context: Context, column: pd.Series) -> np.ndarray | pd.Se
         ids = len(texts) == len(np.unique(codes[present])) and all(
             t.strip().isdigit() for t in texts
         )
-        state["labels"] = bool(words.sum() > present.sum() / 2 or (ids and texts))
+        mostly_words = (
+            words.sum() > present.sum() / 2
+            and len(np.unique(codes[words])) > len(np.unique(codes[present])) / 2
+        )
+        state["labels"] = bool(mostly_words or (ids and texts))
         if state["labels"]:
             return column
     if words.any():
@@ -133,7 +137,9 @@ def factor(context: Context, x: Any, levels: Any = None, *, ref: Any = None) -> 
         # Every host takes the first host's order.
         found = context.pool(found)[0]
         _refuse_twins(context, found, names, codes, column)
-        wanted = [label(each) for each in (levels or [])] + ([] if ref is None else [label(ref)])
+        wanted = [label(each) for each in np.atleast_1d([] if levels is None else levels)] + (
+            [] if ref is None else [label(ref)]
+        )
         for name in wanted:
             if name not in found:
                 raise DataError(f"{context.where}: no level is {name!r}. {nearest(name, found)}")
@@ -147,6 +153,10 @@ def factor(context: Context, x: Any, levels: Any = None, *, ref: Any = None) -> 
         why = f"a level that the fitted data did not have. They had {listing(known)}."
         raise context.refuse(unseen, column, why)
     return Factor(result, known)
+
+
+def relevel(context: Context, x: Any, ref: Any) -> Factor:
+    return factor(context, x, ref=ref)
 
 
 def _refuse_twins(
@@ -163,10 +173,9 @@ def _refuse_twins(
 
 
 def has_level(context: Context, x: Any, level: str) -> Float[np.ndarray, " cells"]:
-    """1 where x is `level`. A level that is nowhere in the fitted data is taken for a slip."""
+    """1 where x is `level`. A level that the fitted data lack, on either side, is a slip."""
     codes, names, _ = _labelled(context, x)
-    if not context.state:
-        factor(context, x, ref=level)
+    factor(context, x, ref=level)
     return np.array([name == level.strip() for name in names] + [np.nan], float)[codes]
 
 
@@ -243,6 +252,6 @@ def _list(context: Context, *items: Any) -> list[Any]:
 
 _PLAIN = ("log", "log2", "log10", "log1p", "exp", "sqrt", "abs", "sin", "cos")
 FUNCTIONS: dict[str, Callable[..., Any]] = {name: _plain(getattr(np, name)) for name in _PLAIN}
-FUNCTIONS.update(dict.fromkeys(["factor", "as.factor", "C", "relevel"], factor))
-FUNCTIONS.update(I=_same, scale=scale, poly=poly, bs=bs, c=_list)
-TAKE_LABELS = (_same, factor, _list)
+FUNCTIONS.update(dict.fromkeys(["factor", "as.factor", "C"], factor))
+FUNCTIONS.update(I=_same, scale=scale, poly=poly, bs=bs, c=_list, relevel=relevel)
+TAKE_LABELS = (_same, factor, relevel, _list)

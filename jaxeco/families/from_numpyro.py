@@ -246,11 +246,8 @@ def _read_sites(function: _Function) -> Sites:
 
     traces = _explore(function)
     terms = [jax.tree.map(np.asarray, _terms(trace)) for trace in traces]
-    totals = [
-        np.nan_to_num(sum(map(np.sum, each.values())), nan=-np.inf, neginf=-np.inf)
-        for each in terms
-    ]
-    best = int(np.argmax(totals))
+    flat = [np.concatenate([np.zeros(0), *each.values()]) for each in terms]
+    best = max(range(len(flat)), key=lambda i: (np.isfinite(flat[i]).sum(), np.nansum(flat[i])))
     for name, values in terms[best].items():
         if not np.isfinite(values).all():
             raise DataError(
@@ -286,6 +283,8 @@ def _read_sites(function: _Function) -> Sites:
             "from_numpyro: the function has no unknowns. Declare them with numpyro.sample."
         )
     observed = {name: np.asarray(traces[best][name]["value"], float) for name in terms[best]}
+    # A masked term adds 0, and so is no part of the data.
+    observed[" masked"] = 1.0 * (flat[best] == 0)
     title = getattr(function.function, "__name__", "function")
     return Sites(
         title, unknowns, reported, observed, {name: each.size for name, each in terms[best].items()}

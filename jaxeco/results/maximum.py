@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from jaxeco._errors import listing, whole
+from jaxeco._errors import listing, warn, whole
 from jaxeco.design.specification import Point, Specification
 from jaxeco.inference.estimation import Estimate
 from jaxeco.results import checks, prediction, resampling, uncertainty
@@ -158,6 +158,12 @@ class MLFit(Fit):
         values = np.hstack([values[:, self._spec.layout.shown], reported])
         if derived is not None:
             values, index, estimate = derived.at(values), derived.index, derived.value
+        if self._found.flat.size:
+            warn(
+                f"The refits say little about {listing(self._labels[np.isnan(self._se)])}, which "
+                "the fit left on a boundary or not identified: their spread is no standard "
+                "error. Use profile()."
+            )
         return Bootstrap._of(estimate, pd.DataFrame(values, columns=index), failed, level)
 
     @property

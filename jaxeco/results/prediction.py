@@ -133,6 +133,14 @@ def request(spec: Specification, part: str, newdata: Any, groups: str | None) ->
         narrow = encoding.matrices(
             cells, strict=newdata is not None, grouped=groups in (None, "known")
         )
+        if (
+            groups == "known"
+            and newdata is not None
+            and any((each < 0).any() for each in narrow.groups)
+        ):
+            raise DataError(
+                f'groups="known": a row of newdata has a blank group of {encoding.where}.'
+            )
         runs = cells.size // max(len(quantity.index), 1)
         if groups == "mean" and runs > 1 and encoding.groups_differ(cells, runs):
             raise DataError(

@@ -102,7 +102,12 @@ def profile(spec: Specification, found: Estimate, label: Any, level: float) -> p
         for doubling in range(_DOUBLINGS):
             outer = found.link[at] + sign * step * 2**doubling
             if excess(outer, trail) < 0:
-                end[at] = brentq(excess, inner, outer, args=(trail,), xtol=1e-6 * step)
+                crossing = brentq(excess, inner, outer, args=(trail,), xtol=1e-6 * step, disp=False)
+                # A likelihood that can be computed no further has not fallen to the cut.
+                if abs(excess(crossing, trail)) < 0.05:
+                    end[at] = crossing
+                else:
+                    troubles.add("had not fallen enough where it could no longer be computed")
                 break
             inner = outer
             if (

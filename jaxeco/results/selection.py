@@ -9,7 +9,7 @@ from jaxtyping import Bool
 
 from jaxeco._errors import DataError, listing, nearest
 from jaxeco.design.specification import Specification
-from jaxeco.design.terms import Terms
+from jaxeco.design.terms import Terms, as_list
 from jaxeco.inference.problem import Hardware
 from jaxeco.inference.sampling import Draws, Plan
 from jaxeco.inference.selection import rough_log_odds
@@ -70,9 +70,7 @@ class Selection(BayesFit):
             >>> chosen.given("density[Type]", without="detection[State]")  # doctest: +SKIP
         """
         conditions: list[tuple[Any, Any]] = list(parts.items())
-        conditions += [
-            (term, False) for term in ([without] if isinstance(without, str) else without)
-        ]
+        conditions += [(term, False) for term in as_list(without)]
         for each in terms:
             if isinstance(each, Mapping | pd.Series):
                 conditions += [pair for pair in each.items() if pair[0] != "probability"]

@@ -38,6 +38,7 @@ def columns(formula, table=TABLE):
         ("~ f", {"Intercept": 1, "f[T.b]": F == "b", "f[T.c]": F == "c"}),
         ("~ 0 + factor(g)", {"factor(g)[2]": G == 2, "factor(g)[10]": G == 10}),
         ("~ factor(g, ref=10)", {"Intercept": 1, "factor(g, ref=10)[T.2]": G == 2}),
+        ("~ relevel(g, '10')", {"Intercept": 1, "relevel(g, '10')[T.2]": G == 2}),
         ("~ 0 + x + x:f", {"x": X, "x:f[T.b]": X * (F == "b"), "x:f[T.c]": X * (F == "c")}),
         ("~ 0 + scale(x)", {"scale(x)": (X - X.mean()) / X.std(ddof=1)}),
         ("~ 0 + log(x + 1)", {"log(x + 1)": np.log1p(X)}),
@@ -96,6 +97,7 @@ def test_new_rows_use_what_was_learnt(formula):
         ("~ I(9^9^9^9 * x)", "not finite"),
         ("y ~ x", "no left"),
         ("", "right side"),
+        ("~ (1|g * x)", "group is a column"),
         ("~ x^2", r"I\(x\^2\)"),
         ("~ x > 2", "inside I"),
         ("~ 2 * x", "inside I"),
@@ -124,6 +126,7 @@ def test_refusals(formula, message):
     ("values", "message"),
     [
         (["1.5", "2", "n/d", "4"], r"'n/d' at site 2, but its other values are numbers"),
+        (["ND"] * 5 + ["1.5", "2.5"], "'ND' at site 0"),
         ([1.5, 2, "3?", 4], r"'3\?' at site 2"),
         (
             ["wood", "heath", "Wood", "wood"],
@@ -138,6 +141,12 @@ def test_refusals(formula, message):
 def test_doubtful_columns_are_refused_by_place(values, message):
     with pytest.raises(je.DataError, match=message):
         build("~ v", pd.DataFrame({"v": values}))
+
+
+def test_a_comparison_with_a_label_refuses_an_unseen_one():
+    model = build("~ I(f == 'a')")
+    with pytest.raises(je.DataError, match="'A' at row 0, a level"):
+        model.mle(fixed=dict.fromkeys(model.labels, 0)).predict("occupancy", {"f": "A"})
 
 
 def test_ids_stay_text_and_spaces_make_no_new_level():

@@ -8,6 +8,7 @@ import jaxeco as je
 from jaxeco.design import density
 from jaxeco.design.packing import FEW_GRADIENTS, pack
 from jaxeco.design.priors import Prior
+from jaxeco.design.terms import list_terms
 from tests.cases._surveys import design
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -63,6 +64,44 @@ def test_default_priors_do_not_depend_on_origin_or_units():
     assert log_prior(fahrenheit, [*moved.coef, 0]) == pytest.approx(
         log_prior(celsius, [*curve.coef, 0]) + 3 * np.log(1.8)
     )
+
+
+def slope_prior(formula, label):
+    """The mean and SD of a coefficient's default prior, given the other coefficients."""
+    covs = {
+        "year": 2010 + 5 * X,
+        "h": np.resize(["u", "v"], 120),
+        "area": np.resize([1, 1000], 120),
+    }
+    layout = je.nmixture(je.Survey(SURVEY.y, site_covs=covs), formula)._spec.layout
+    beliefs, at = layout.beliefs()[0], layout.labels.index(f"abundance[{label}]")
+    return np.array([beliefs.centre[at], 1]) / beliefs.rows[at, at]
+
+
+def test_a_slopes_default_prior_does_not_depend_on_how_the_rest_is_written():
+    for formula in ("~ h + year", "~ 0 + year + h", "~ log(year) + year", "~ I(year^2) + year"):
+        np.testing.assert_allclose(
+            slope_prior(formula, "year"), [0, 2.5 / (5 * X.std())], atol=1e-6
+        )
+    np.testing.assert_allclose(
+        slope_prior("~ h + offset(log(area))", "h[T.v]"), [0, 2.5], atol=1e-9
+    )
+
+
+def test_what_selection_may_move():
+    def terms(formula, priors=None):
+        return list_terms(je.occupancy(SURVEY, formula, priors=priors)._spec.layout, (), None, 0.5)
+
+    assert terms("~ 0 + x + factor(group)").prior.tolist() == [0.5, 1]
+    assert terms("~ x + I(x^2)").needs.tolist() == [[False, False], [True, False]]
+    assert not terms("~ x + I(x^2)", {"occupancy": dist.Normal()}).needs.any()
+    with pytest.raises(je.DataError, match="improper"):
+        terms("~ x", {"occupancy": dist.ImproperUniform(dist.constraints.real, (), ())})
+
+
+def test_a_parameter_cannot_be_fixed_where_it_vanishes():
+    with pytest.raises(je.DataError, match='mixture="poisson"'):
+        je.nmixture(SURVEY, mixture="negbin").mle(fixed={"dispersion": 0})
 
 
 @pytest.mark.parametrize(

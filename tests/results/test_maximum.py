@@ -89,6 +89,8 @@ def test_what_a_ridge_leaves_estimable_has_its_standard_error():
     product = fit.derive(lambda b: math.prod(1 / (1 + jnp.exp(-each)) for each in b.values())).iloc[
         0
     ]
+    with pytest.warns(je.FitWarning, match="no standard error"):
+        fit.bootstrap(5)
     np.testing.assert_allclose(product[:2], [0.25, np.sqrt(0.25 * 0.75 / 120)], rtol=1e-4)
 
 
