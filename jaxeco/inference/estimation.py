@@ -93,19 +93,20 @@ class Refitter:
     def refit(self, simulated: Simulated, *, effects: bool) -> tuple[Specification, Point] | None:
         """The estimates from other data of the same design, or None if the optimiser failed."""
         spec = self.spec.with_data(simulated)
-        while (refit := self._refit(spec, effects)) is not None:
+        while True:
+            found, converged = self._refit(spec, effects)
             # Simulated data can outgrow a family that was wide enough for the real.
             if type(spec.family).refit_as is Family.refit_as:
                 break
-            point = refit[1]
+            point = found
             if spec.blocks is not None and point.effects is None:
                 point = point._replace(effects=np.zeros(spec.blocks.owner.shape))
             if (wider := spec.family.refit_as(*spec.arguments(point), spec.data)) is None:
                 break
             spec = spec.with_family(wider)
-        return refit
+        return (spec, found) if converged else None
 
-    def _refit(self, spec: Specification, effects: bool) -> tuple[Specification, Point] | None:
+    def _refit(self, spec: Specification, effects: bool) -> tuple[Point, bool]:
         found = self.found
         problem = _likelihood(
             spec, self.hardware, self.held, least=len(self.problem.inputs.units.weights)
@@ -119,10 +120,8 @@ class Refitter:
                 layout.steps(found.free),
             )
         link, _, converged = self._climb(problem, link, steps)
-        if not converged:
-            return None
         values = problem.values(link)
-        return spec, Point(values, *(_modes(problem, values)[:1] if effects else ()))
+        return Point(values, *(_modes(problem, values)[:1] if effects else ())), converged
 
     def profile(self, at: int, link: float, start: np.ndarray) -> tuple[float, np.ndarray, bool]:
         """The highest log-likelihood with one parameter fixed, where it is, and if it converged."""
