@@ -119,9 +119,12 @@ def _site_loglik(literal: bool, size: int, chain: Chain) -> Array:
         before = jnp.where(first[:, None], 0, jnp.roll(n, 1, 0))
         origins = origins * jnp.exp(change * before[:, :, None] * n[:, None])
     else:
+        means = jnp.zeros_like(n)
         tilt -= jnp.where(onward, change, 0)[:, None] * n
-    # Centred, so that a variance is not the small difference of two large moments.
-    centre = tilt[:, size // 2]
+    # Centred on a likely node, so that no derivative is the small difference of large terms.
+    centre = jnp.where(jnp.arange(size) == (found.reached - means).argmax(1)[:, None], tilt, 0).sum(
+        1
+    )
 
     def step(ratio: Array, season: tuple[Array, ...]) -> tuple[Array, None]:
         matrix, factor, counts = season
