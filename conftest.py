@@ -21,10 +21,21 @@ def x64():
         yield
 
 
+@pytest.fixture(autouse=True, scope="module")
+def _quick_to_compile(request):
+    """Tests of the distributions compile hundreds of tiny programs, and run each once."""
+    quick = "distributions" in request.path.parts or request.path.stem == "test_nimble"
+    jax.config.update("jax_disable_most_optimizations", quick)
+
+
 def pytest_configure(config):
     """Keep compiled programs out of the user's cache, in a folder that the workers share."""
     os.environ["MPLBACKEND"] = "agg"
     if not hasattr(config, "workerinput"):
+        if jax.__version_info__ < (0, 11):
+            # As in jaxeco's own programs, so that the tests' direct calls compile as fast.
+            flags = os.environ.get("XLA_FLAGS", "")
+            os.environ["XLA_FLAGS"] = f"{flags} --xla_cpu_use_fusion_emitters=false".strip()
         folder = tempfile.TemporaryDirectory()
         os.environ["XDG_CACHE_HOME"] = folder.name
         config.add_cleanup(folder.cleanup)

@@ -56,7 +56,7 @@ class Inputs(NamedTuple):
     units: Units
     shared: dict[str, Any]
     to_standard: Float[Array, "columns n"]
-    extras: Int[Array, " extras"]  # their places in the vector
+    extras: Int[Array, ""]  # where they begin in the vector
     sds: Int[Array, "blocks width"] | None  # the place of each random effect's SD
     beliefs: Beliefs
     support: Support
@@ -76,7 +76,8 @@ def _precision(inputs: Inputs) -> Any:
 
 
 def extras_of(structure: Structure, inputs: Inputs, values: Vector) -> dict[str, Array]:
-    flat, extras = values[inputs.extras].astype(_precision(inputs)), {}
+    size, extras = sum(math.prod(shape) for _, shape in structure.extras), {}
+    flat = jax.lax.dynamic_slice(values, [inputs.extras], [size]).astype(_precision(inputs))
     for name, shape in structure.extras:
         extras[name], flat = flat[: math.prod(shape)].reshape(shape), flat[math.prod(shape) :]
     return extras

@@ -188,7 +188,6 @@ def _parameters(
         row += part.width
     beliefs, priors = layout.beliefs()
     support = Support(pad(layout.support.lower, -np.inf), pad(layout.support.upper, np.inf))
-    extras = [layout.groups[extra.name] for extra in layout.extras]
     sds = np.array([each.sd for each in layout.effects], int)
     structure = Structure(
         spec.family,
@@ -201,7 +200,7 @@ def _parameters(
     )
     numbers: tuple[Any, ...] = (
         to_standard,
-        np.concatenate([np.zeros(0, int), *extras]),
+        np.array(columns - spare),
         None if spec.blocks is None else sds[spec.blocks.owner],
         Beliefs(pad(pad(beliefs.rows).T).T, *map(pad, beliefs[1:])),
         support,

@@ -67,20 +67,20 @@ def _environment() -> str:
     return repr((digest.hexdigest(), versions, sys.version, platform.machine(), _processor()))
 
 
-def _is_ours(thing: Any) -> bool:
+def is_ours(thing: Any) -> bool:
     """Whether jaxeco's source and this object's repr together say all that there is to it."""
     if thing is None or type(thing) in (bool, int, float, str):
         return True
     if type(thing) is not tuple and not type(thing).__module__.startswith("jaxeco."):
         return False
     if dataclasses.is_dataclass(thing):
-        return all(f.repr and _is_ours(getattr(thing, f.name)) for f in dataclasses.fields(thing))
-    return isinstance(thing, tuple) and all(map(_is_ours, thing))
+        return all(f.repr and is_ours(getattr(thing, f.name)) for f in dataclasses.fields(thing))
+    return isinstance(thing, tuple) and all(map(is_ours, thing))
 
 
 def entry(name: str, static: Any, signature: Any, device: Any) -> Path | None:
     """The file for a program, or None if it is not to be kept."""
-    if not _is_ours(static) or (path := folder()) is None:
+    if not is_ours(static) or (path := folder()) is None:
         return None
     settings = [getattr(jax.config, each, None) for each in _SETTINGS]
     hardware = (device.id, device.device_kind, device.client.platform_version, jax.device_count())

@@ -1,5 +1,6 @@
 """The maximum of the likelihood or the posterior, and the curvature there."""
 
+import functools
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -49,7 +50,7 @@ class Objective:
         return jax.value_and_grad(height)(link)
 
 
-@Program
+@functools.partial(Program, loop=True)
 def descend(
     objective: Objective, inputs: Inputs, centre: Vector, steps: Array, limits: Array
 ) -> lbfgs.Minimum:

@@ -13,11 +13,10 @@ import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
 
 from jaxeco.inference import cache
+from jaxeco.inference.compiling import compile_for
 
 T = TypeVar("T")
 _KEPT_IN_MEMORY = 64
-# Tracing runs users' code, and NumPyro keeps its handlers on one stack for all threads.
-_TRACING = threading.RLock()
 
 
 def default_device() -> Any:
@@ -29,27 +28,20 @@ def default_device() -> Any:
     )
 
 
-def _options(platform: str) -> dict[str, Any]:
-    if platform != "cpu":
-        return {}
-    options: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
-    if jax.__version_info__ < (0, 11):
-        # The older emitters compile in 60% of the time, to code that is as fast.
-        options["xla_cpu_use_fusion_emitters"] = False
-    return options
-
-
 class Program:
-    """`function(static, *arrays)`, compiled in float64 mode, and callable from any thread."""
+    """`function(static, *arrays)`, compiled in float64 mode, and callable from any thread.
 
-    def __init__(self, function: Callable[..., Any]) -> None:
-        self.function = function
+    A `loop` makes many small steps, and gains from being compiled as one kernel.
+    """
+
+    def __init__(self, function: Callable[..., Any], *, loop: bool = False) -> None:
+        self.function, self._loop = function, loop
         self._compiled: OrderedDict[Any, Any] = OrderedDict()
         self._lock = threading.Lock()
 
     def __call__(self, static: Any, *arrays: Any) -> Any:
         with jax.enable_x64(True):
-            return self.prepare(static, *arrays)(*arrays)
+            return self.prepare(static, *arrays)(*arrays)[0]
 
     def fetch(self, static: Any, *arrays: Any) -> Any:
         """The result, as NumPy arrays."""
@@ -78,14 +70,16 @@ class Program:
     def _compile(self, static: Any, arrays: Any, signature: Any, mesh: Any) -> Callable[..., Any]:
         function, device = functools.partial(self.function, static), default_device()
         if mesh is not None:
-            return jax.jit(function, out_shardings=NamedSharding(mesh, PartitionSpec()))
+            return jax.jit(
+                lambda *each: (function(*each),), out_shardings=NamedSharding(mesh, PartitionSpec())
+            )
         name = f"{self.function.__module__}.{self.function.__name__}"
         path = cache.entry(name, static, signature, device)
         compiled = None if path is None else cache.read(path, device)
         if compiled is None:
-            with _TRACING:
-                lowered = jax.jit(function).lower(*arrays)
-            compiled = lowered.compile(_options(device.platform))
+            # A user's own code may hold anything, so it is compiled in the ordinary way.
+            loop = self._loop and cache.is_ours(static)
+            compiled = compile_for(device.platform, function, arrays, loop=loop)
             if path:
                 cache.write(path, compiled)
         return compiled

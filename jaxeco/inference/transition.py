@@ -99,7 +99,7 @@ def _advance(
     return jax.lax.fori_loop(first, last, record, (chain, empty))
 
 
-advance = Program(_advance)
+advance = Program(_advance, loop=True)
 
 
 @Program

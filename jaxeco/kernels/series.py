@@ -86,7 +86,7 @@ def _sum(
             sums.log_total + gained,
             tuple(scores),
             tuple(means),
-            step_at(sums.k + size).bound,
+            steps.bound[-1],
         )
 
     one = jnp.ones_like(like)
