@@ -180,6 +180,7 @@ def test_the_literal_form_fits_and_says_when_it_explodes():
     assert np.isfinite(paths[..., :6]).all() and np.isinf(paths[..., -1]).any()
 
 
+@pytest.mark.slow
 def test_both_kinds_of_random_effect_together():
     rng = np.random.default_rng(0)
     design = je.Survey(np.zeros((1, 12, 10)), visit_covs={"w": rng.normal(size=(1, 12, 10))})
