@@ -65,7 +65,7 @@ def _pack(value: Any, arrays: Arrays, place: str) -> Any:
             }
         case np.ndarray() if value.dtype.kind in "biufmM":
             name = f"{re.sub('[^A-Za-z0-9_]', '', place)[:100]}_{len(arrays)}"
-            stored = {"b": "i1", "m": "i8", "M": "i8"}.get(value.dtype.kind, value.dtype)
+            stored = {"b": "i1", "m": "i8", "M": "i8"}.get(value.dtype.kind) or value.dtype
             if value.size:
                 arrays[name] = np.ascontiguousarray(value).view(stored)
             return {"array": [name if value.size else None, value.dtype.str, list(value.shape)]}

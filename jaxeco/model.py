@@ -2,34 +2,24 @@
 
 import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any, ClassVar, Protocol, TypeVar
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
-from jaxeco._errors import DataError, choice, fraction, listing, whole
-from jaxeco.design.family import Family
+from jaxeco import _fitting
+from jaxeco._errors import DataError, choice, listing, whole
 from jaxeco.design.specification import Point, Specification
 from jaxeco.design.terms import choose_switches, list_terms
-from jaxeco.inference import chains as running
 from jaxeco.inference import estimation, quadrature, sampling, selection
 from jaxeco.inference.problem import choose_hardware
 from jaxeco.inference.sampling import Outlets, Plan
-from jaxeco.results import display, evaluation
-from jaxeco.results.fit import Fit
+from jaxeco.results import display
 from jaxeco.results.maximum import MLFit
 from jaxeco.results.posterior import BayesFit
 from jaxeco.results.selection import Selection
 
-F = TypeVar("F", bound=Fit)
 Path = str | os.PathLike[str]
-_WIDENINGS = 4
-_PROBES = 20
-_MAX_NUMBERS = 1_000_000_000
-
-
-class _Checkpoint(running.Checkpoint, Protocol):
-    family: Family  # the variant of the family that its draws belong to
 
 
 class Model(display.Printable):
@@ -43,7 +33,7 @@ class Model(display.Printable):
     """
 
     # Checkpoints live in a layer above this one, which fills this in.
-    _open_checkpoint: ClassVar[Callable[[Path, Specification, Any], _Checkpoint]]
+    _open_checkpoint: ClassVar[Callable[[Path, Specification, Any], _fitting.Checkpoint]]
 
     def __init__(self, spec: Specification) -> None:
         self._spec = spec
@@ -91,7 +81,7 @@ class Model(display.Printable):
         if both := [spec.layout.labels[at] for at in held.keys() & start_at.keys()]:
             raise DataError(f"start: {listing(both)} is also fixed. Give it in one place only.")
         hardware, count = choose_hardware(spec, dtype, devices), self._nodes(nodes)
-        return _settled(
+        return _fitting.settled(
             spec,
             lambda spec: MLFit(spec, estimation.estimate(spec, hardware, held, start_at, count)),
         )
@@ -155,34 +145,36 @@ class Model(display.Printable):
                 raise DataError(
                     f"{name} belongs to method={owner!r}, not to {method!r}. Leave it out."
                 )
-        plan = _plan(spec, method, draws, warmup, chains, seed, target_accept)._replace(
+        plan = _fitting.checked_plan(
+            spec, method, draws, warmup, chains, seed, target_accept
+        )._replace(
             update=choice("update", "block" if update is None else update, ["block", "single"]),
             thin=None if thin is None else whole("thin", thin),
         )
         held = spec.layout.read_fixed(fixed, sampling=True)
         hardware = choose_hardware(spec, dtype, devices)
         outlets = Outlets(
-            hardware, _flag("vectorize", vectorize), _flag("progress", progress), None
+            hardware,
+            _fitting.flag("vectorize", vectorize),
+            _fitting.flag("progress", progress),
+            None,
         )
         exact = len(held) == spec.layout.size and spec.blocks is None and spec.nuisance is None
-        if exact and (
-            method != "nuts" or any(x is not None for x in (warmup, checkpoint, target_accept))
-        ):
+        if exact and (method != "nuts" or any(x is not None for x in (checkpoint, target_accept))):
             raise DataError(
                 "This model has nothing left for MCMC: its draws are exact and independent. "
-                "Leave out method, warmup, target_accept and checkpoint."
+                "Leave out method, target_accept and checkpoint."
             )
         if exact:
-            return _settled(
+            return _fitting.settled(
                 spec,
                 lambda spec: BayesFit(spec, sampling.sample(spec, plan, outlets, held, None), plan),
             )
-        return _run(
+        return _fitting.run(
             spec,
             outlets,
             held,
-            checkpoint,
-            [plan._replace(draws=0), sorted(held.items())],
+            _checkpoint(checkpoint, spec, plan, outlets, sorted(held.items())),
             lambda spec, outlets, ahead: BayesFit(
                 spec, sampling.sample(spec, plan, outlets, held, ahead), plan
             ),
@@ -239,20 +231,22 @@ class Model(display.Printable):
         switches = choose_switches(offered, switch, variant.no_switch)
         spec = self._spec.with_family(variant) if switches else self._spec
         terms = list_terms(spec.layout, switches, force, inclusion)
-        plan = _plan(spec, "nuts", draws, warmup, chains, seed, target_accept)
+        plan = _fitting.checked_plan(spec, "nuts", draws, warmup, chains, seed, target_accept)
         start, hardware = (
             choice("start", start, ["dispersed", "null", "full"]),
             choose_hardware(spec, dtype, devices),
         )
         outlets = Outlets(
-            hardware, _flag("vectorize", vectorize), _flag("progress", progress), None
+            hardware,
+            _fitting.flag("vectorize", vectorize),
+            _fitting.flag("progress", progress),
+            None,
         )
-        return _run(
+        return _fitting.run(
             spec,
             outlets,
             {},
-            checkpoint,
-            [plan._replace(draws=0), terms.labels, terms.prior.tolist(), start],
+            _checkpoint(checkpoint, spec, plan, outlets, terms.labels, terms.prior.tolist(), start),
             lambda spec, outlets, ahead: Selection(
                 spec, selection.select(spec, terms, start, plan, outlets, ahead), plan, terms
             ),
@@ -314,88 +308,9 @@ class Model(display.Printable):
         return display.heading(self._spec, ""), pd.DataFrame({"prior": priors}, index=self.labels)
 
 
-def _flag(name: str, value: Any) -> bool | None:
-    if value is not None and not isinstance(value, bool | np.bool_):
-        raise DataError(f"{name} must be True, False or None, not {value!r}.")
-    return value if value is None else bool(value)
-
-
-def _plan(
-    spec: Specification, method: str, draws: Any, warmup: Any, chains: Any, seed: Any, accept: Any
-) -> Plan:
-    together = method == "chees"
-    plan = Plan(
-        method,
-        whole("draws", draws),
-        None if warmup is None else whole("warmup", warmup, least=20 * together, most=10**8),
-        whole("chains", chains, least=1 + together, most=100_000),
-        whole("seed", seed, least=0),
-        0.8 if accept is None else fraction("target_accept", accept),
-    )
-    size = spec.layout.size + 16 + (0 if spec.blocks is None else spec.blocks.owner.size)
-    if plan.draws * plan.chains * size > _MAX_NUMBERS:
-        raise DataError(
-            f"draws={plan.draws:,} of chains={plan.chains:,} would hold more than "
-            f"{_MAX_NUMBERS:,} numbers. Ask for fewer draws."
-        )
-    return plan
-
-
-def _first_answer(spec: Specification, points: Point, hook: str) -> Any:
-    """The first thing that a family has to say, at a spread of the points."""
-    if getattr(type(spec.family), hook) is getattr(Family, hook):
-        return None
-    some = evaluation.spread(points, _PROBES)
-    asked = (
-        getattr(spec.family, hook)(*spec.arguments(some.at(i)), spec.data)
-        for i in range(len(some.values))
-    )
-    return next(filter(None, asked), None)
-
-
-def _settled(spec: Specification, fit_once: Callable[[Specification], F]) -> F:
-    """Fit, and fit again for as long as the family asks to be widened; then warn of any doubts."""
-    fit = fit_once(spec)
-    for _ in range(_WIDENINGS):
-        stopped = isinstance(fit, BayesFit) and fit._drawn.interrupted
-        if stopped or (wider := _first_answer(fit._spec, fit._points, "refit_as")) is None:
-            break
-        fit = fit_once(fit._spec.with_family(wider))
-    fit._warn(fit._diagnose() + (_first_answer(fit._spec, fit._points, "doubts") or []))
-    return fit
-
-
-def _run(
-    spec: Specification,
-    outlets: Outlets,
-    held: Mapping[int, float],
-    path: Path | None,
-    call: list[Any],
-    draw: Callable[[Specification, Outlets, sampling.Lookahead], F],
-) -> F:
-    """Sample, from a checkpoint if there is one, on a family that is wide enough at the mode."""
-    checkpoint = (
-        None
-        if path is None
-        else Model._open_checkpoint(path, spec, [*call, outlets.hardware.dtype])
-    )
-    if checkpoint is not None and checkpoint.family != spec.family:
-        spec = spec.with_family(checkpoint.family)
-
-    def once(spec: Specification) -> F:
-        for attempt in range(_WIDENINGS + 1):
-            ahead = sampling.look_ahead(spec, outlets.hardware, held)
-            mode = Point(ahead.marginal.values(ahead.marginal.pad(ahead.centre)))
-            if spec.blocks is not None:
-                mode = mode._replace(effects=np.zeros(spec.blocks.owner.shape))
-            if (
-                attempt == _WIDENINGS
-                or (wider := _first_answer(spec, mode.at(None), "refit_as")) is None
-            ):
-                break
-            spec = spec.with_family(wider)
-        if checkpoint is not None:
-            checkpoint.family = spec.family
-        return draw(spec, outlets._replace(checkpoint=checkpoint), ahead)
-
-    return _settled(spec, once)
+def _checkpoint(
+    path: Path | None, spec: Specification, plan: Plan, outlets: Outlets, *options: Any
+) -> _fitting.Checkpoint | None:
+    """The checkpoint of this very call, in which only the number of draws may differ."""
+    call = [plan._replace(draws=0), *options, outlets.hardware.dtype]
+    return None if path is None else Model._open_checkpoint(path, spec, call)

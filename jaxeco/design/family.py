@@ -90,8 +90,7 @@ class Quantity(NamedTuple):
     variable: str | None = None
     given: Arrays = MappingProxyType({})  # numbers for each row, handed over with the predictors
     # What the nuisance adds to the predictors of the rows at these positions, in NumPy. It takes
-    # the
-    # extras, which may have the points first.
+    # the extras, which may have the points first.
     shift: Callable[[Arrays, Int[np.ndarray, " rows"]], Float[np.ndarray, "... rows"]] | None = None
 
 

@@ -71,7 +71,7 @@ def _bucket(units: int) -> int:
 
 
 def _shape(name: str, predictor: Predictor, units: int, budget: Budget) -> PartShape:
-    stored, width = predictor.standard.shape[1:-1], predictor.standard.shape[-1]
+    stored, width = predictor.standard.shape[1:-1], len(predictor.typical)
     padded = _COLUMNS * max(1, math.ceil(width / _COLUMNS))
     if units * math.prod(predictor.inner) * padded <= budget.entries:
         return PartShape(name, padded, predictor.inner, predictor.inner)
@@ -159,7 +159,7 @@ def pack(
     for name, width, stored, _ in parts:
         block: np.ndarray = np.zeros((*stored, width, size), dtype)
         standard = spec.predictors[name].standard
-        last(standard, block[..., : standard.shape[-1], :])
+        last(standard, block[..., : len(spec.layout.groups[name]), :])
         design[name] = block.reshape(math.prod(stored), width, size)
     units = jax.tree.map(last, arrays._replace(design={}))
     units = units._replace(

@@ -163,9 +163,9 @@ class CaptureRecapture(Family):
 
     def drop(self, data: CaptureHistories, part: str, cells: np.ndarray) -> CaptureHistories:
         spans = Spans.of(data)
-        lacking: Mask = cells.reshape(*cells.shape[:2], -1).any(2)
+        lacking = np.asarray(cells.reshape(*cells.shape[:2], -1).any(2))
         if part == "initial":
-            return data._without(lacking.any(1))
+            return data._without(np.asarray(lacking.any(1)))
         if part != "assignment":
             lacking = np.pad(lacking, ((0, 0), (1, 0) if part == "detection" else (0, 1)))
         by_interval = part in ("survival", "transition")

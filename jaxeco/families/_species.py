@@ -22,7 +22,7 @@ def histories(data: Survey) -> Histories:
 
 
 def was_seen(data: Survey) -> Bool[np.ndarray, " species"]:
-    return (data.y > 0).any((0, 2))
+    return np.asarray((data.y > 0).any((0, 2)))
 
 
 def visits_made(data: Survey) -> Bool[np.ndarray, "sites visits"]:

@@ -75,8 +75,7 @@ def look_ahead(spec: Specification, hardware: Hardware, held: Mapping[int, float
     peak = find_peak(marginal, {}, rough_nodes(spec), exact=False)
     if peak.converged and not peak.flat.size:
         return Lookahead(marginal, peak, peak.link[: layout.size], peak.root[: layout.size])
-    # With no formulas, a hierarchy is not integrated out, and the climb may have gone down a
-    # funnel.
+    # With no formulas no hierarchy is integrated out, so the climb may have gone down a funnel.
     centre = peak.link[: layout.size] if spec.predictors else start
     return Lookahead(
         marginal, None, centre, 0.3 * layout.steps(np.asarray(marginal.inputs.free)[: layout.size])
@@ -150,7 +149,7 @@ def sample(
         values = np.broadcast_to(
             spec.layout.starting(held), (plan.chains, plan.draws, spec.layout.size)
         )
-        return Draws(Point(values), {}, 0)
+        return Draws(Point(values), {}, plan.warmup or 0)
     problem = pose(spec, MANY_GRADIENTS, outlets.hardware).holding(held)
     data, geometry = prepare(problem, ahead)
     density, warmup = Target(problem.structure), warmup_for(spec, plan, ahead)

@@ -38,9 +38,10 @@ class BayesFit(Fit):
         super().__init__(spec, Point(*flat))
         self._method = _METHODS[plan.method] if drawn.record else "exact draws"
         if variables is None:
-            variables = evaluation.variables(
-                spec, self._points, np.random.default_rng([plan.seed, 1])
-            )
+            stream = np.random.PCG64([plan.seed, 1])
+            if not drawn.record:
+                stream.advance(drawn.warmup * plan.chains)  # exact draws that warm-up discards
+            variables = evaluation.variables(spec, self._points, np.random.Generator(stream))
         self._variables, layout = variables, spec.layout
         described = {
             name: each for name, each in spec.family.variables(spec.data).items() if each.summarised
