@@ -5,12 +5,12 @@ import json
 import pkgutil
 import warnings
 
+import arviz_stats
 import jax
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
-from arviz_stats import summary as arviz_summary
 
 import jaxeco as je
 from jaxeco.design.packing import MANY_GRADIENTS
@@ -100,9 +100,8 @@ def test_simulation_and_checks(case):
 
 def test_what_only_one_kind_of_fit_has(case):
     model, (drawn, *rest), _ = case
-    assert len(
-        arviz_summary(drawn.draws, var_names=[next(iter(drawn.draws["posterior"]))], kind="stats")
-    )
+    name = next(iter(drawn.draws["posterior"]))
+    assert (arviz_stats.ess(drawn.draws, var_names=[name])[name] > 100).all()
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Pareto k", je.FitWarning)
         loo = drawn.loo()
@@ -115,6 +114,38 @@ def test_what_only_one_kind_of_fit_has(case):
         assert interval["lower"] < ml.coef[label] < interval["upper"]
         assert 0.3 < ml.bootstrap(12).loc[label, "se"] / ml.se[label] < 3
         assert je.rank([ml], "aicc")["aicc"].iloc[0] == ml.aicc
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jaxeco.FitWarning")  # the runs are short
+@pytest.mark.parametrize("name", NAMES)
+def test_jumps_keep_a_real_effect_and_the_fit_can_be_saved(name, tmp_path):
+    model = importlib.import_module(f"tests.cases.{name}").model()
+    if not model._spec.predictors:
+        with pytest.raises(je.DataError, match="no term"):
+            model.select()
+        return
+    chosen = model.select(draws=150, warmup=100, chains=2)
+    assert chosen.inclusion.max() > 0.8
+    assert_sane(chosen.predict(predictable(chosen)[0]))
+    assert chosen.plot("models").has_data()
+    plt.close("all")
+    chosen.save(tmp_path / "chosen.nc")
+    assert je.load(tmp_path / "chosen.nc").model_probabilities.equals(chosen.model_probabilities)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["occupancy", "dynamic_occupancy", "nmixture", "royle_nichols"])
+def test_random_effects_with_latent_states_by_both_integrators(name):
+    """With 40 visits in a group, Laplace's approximation must be close to quadrature."""
+    case = importlib.import_module(f"tests.cases.{name}")
+    _, data, options = case.model()._spec.recipe
+    options = {**options, "detection": "~ w + (1|group)"}
+    data = getattr(je, name)(data, **options).simulate({**case.TRUTH, "detection_sd[group]": 0.9})
+    exact, laplace = (getattr(je, name)(data, **options).mle(nodes=nodes) for nodes in (None, 1))
+    assert abs(exact.coef["detection_sd[group]"] - 0.9) < 4 * exact.se["detection_sd[group]"]
+    assert (abs(laplace.coef - exact.coef) < 0.2 * exact.se).all()
+    np.testing.assert_allclose(laplace.se, exact.se, rtol=0.1)
 
 
 def test_plots(case):

@@ -129,7 +129,7 @@ class Layout:
             if value == self.domain.lower[at] and self.domain.upper[at] == np.inf and at not in sds:
                 raise DataError(
                     f"fixed: {self.labels[at]} must be above {value:g}. For that limit, fit the "
-                    'model without it: drop the random effect, say, or use mixture="poisson".'
+                    "simpler model that lacks it."
                 )
         return held
 

@@ -163,8 +163,6 @@ class DistanceSampling(Family):
 
     def doubts(self, eta: Arrays, extras: Arrays, data: Transects) -> list[str]:
         doubts, shape = [], checks.shape_of(extras)
-        if self.key == "hazard" and shape is None:
-            raise DataError('fixed: the hazard rate needs a shape above 0. Use key="half-normal".')
         scale = np.exp(np.median(eta["detection"][data._surveyed]))
         if shape is not None and shape < 1 and scale < data._truncation / 100:
             doubts.append(

@@ -100,7 +100,7 @@ def test_what_selection_may_move():
 
 
 def test_a_parameter_cannot_be_fixed_where_it_vanishes():
-    with pytest.raises(je.DataError, match='mixture="poisson"'):
+    with pytest.raises(je.DataError, match="dispersion must be above 0"):
         je.nmixture(SURVEY, mixture="negbin").mle(fixed={"dispersion": 0})
 
 

@@ -152,6 +152,7 @@ def test_simulator_against_density():
 
 
 @short_run
+@pytest.mark.slow
 def test_richness_against_integration():
     totals = np.array([[1, 0, 0, 0], [2, 0, 1, 0], [0, 1, 2, 0], [0, 0, 0, 1], [0, 0, 0, 0]])
     held = {"occupancy[Intercept]": -0.5, "detection[Intercept]": -0.3}
@@ -191,6 +192,7 @@ def linked():
 
 
 @short_run
+@pytest.mark.slow
 def test_community_parameters_and_correlations_are_recovered(linked):
     survey, psi = linked
     model = je.community(survey, "~ elev", link="probit", factors=1)

@@ -71,6 +71,7 @@ def test_bobwhite_maximum_likelihood(coveys):
 
 
 @pytest.mark.parametrize("method", ["nuts", "rw"])
+@pytest.mark.slow
 def test_bobwhite_posterior(full, method):
     wanted = pd.DataFrame(EXACT["bobwhite_posterior"]).T
     found = full.sample(method, seed=1).derive(as_in_reference).loc[wanted.index]
@@ -78,6 +79,7 @@ def test_bobwhite_posterior(full, method):
     np.testing.assert_allclose(found["se"], wanted["sd"], rtol=0.1)
 
 
+@pytest.mark.slow
 def test_bobwhite_jumps_from_no_covariates(full):
     best = full.select(draws=500, seed=1, start="null").model_probabilities.iloc[0]
     assert (best["detection"], best["density"]) == ("Type", "Type + JDctr + State")

@@ -201,6 +201,7 @@ def test_plots_show_the_fitted_key_over_bars_of_the_same_area(fit):
     plt.close("all")
 
 
+@pytest.mark.slow
 def test_jumps_between_keys_match_the_evidence():
     distances = [*np.random.default_rng(0).uniform(0, 30, 14), 33, 41]
     priors = {
@@ -233,6 +234,7 @@ def test_jumps_between_keys_match_the_evidence():
     assert half_normal.predict("detection")["estimate"].iloc[0] == pytest.approx(p.mean())
 
 
+@pytest.mark.slow
 def test_random_effects_in_the_scale_match_quadrature():
     data = survey(change=lambda table: table.assign(team=table["id"] % 5))
     model = je.distance_sampling(data, detection="~ (1|team)")
@@ -391,7 +393,7 @@ def test_bad_options(options, message):
 def test_bad_requests(model):
     with pytest.raises(je.DataError, match='Build it with key="hazard"'):
         je.distance_sampling(survey(), "~ x").select(switch="key")
-    with pytest.raises(je.DataError, match="shape above 0"):
+    with pytest.raises(je.DataError, match="shape must be above 0"):
         model.mle({"shape": 0})
     with pytest.raises(je.DataError, match="log scale"):
         model.simulate({**case.TRUTH, "density[Intercept]": 50})

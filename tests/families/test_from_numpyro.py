@@ -53,6 +53,7 @@ def test_a_saved_fit_has_its_numbers_and_takes_its_function_back(least_squares, 
         je.load(tmp_path / "fit.nc", model=je.from_numpyro(regression, YEAR + 1, WEIGHT))
 
 
+@pytest.mark.slow
 def test_a_simplex_and_a_support_that_depends_on_another_unknown():
     counts = np.array([5, 12, 3])
 

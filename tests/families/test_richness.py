@@ -65,6 +65,7 @@ def test_draws_given_the_shapes_match_enumeration(held):
     assert latent["pipit", "c"] == 1
 
 
+@pytest.mark.slow
 def test_posterior_matches_integration_with_unequal_visits(model):
     others = {name: value for name, value in SHAPES.items() if name != "occupancy_alpha"}
     row = model.sample(fixed=others, draws=1500, seed=0).summary()
@@ -80,6 +81,7 @@ def test_posterior_matches_integration_with_unequal_visits(model):
         assert abs(estimate - mean) < 4 * se / np.sqrt(ess)
 
 
+@pytest.mark.slow
 def test_breeding_birds(field_data):
     reference = json.loads((Path(__file__).parents[1] / "reference/exact_fits.json").read_text())
     survey = je.Survey.from_totals(field_data / "breeding_birds.csv", visits=11)

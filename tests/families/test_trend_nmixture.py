@@ -41,6 +41,7 @@ def refitted(y, w, **options):
     return je.trend_nmixture(je.Survey(y, visit_covs={"w": w}), "~ w", **options).mle()
 
 
+@pytest.mark.slow
 def test_it_matches_jags():
     reference = pd.DataFrame(json.loads((REFERENCE / "trend_posterior.json").read_text())).T
     survey = je.Survey.from_long(REFERENCE / "trend_counts.csv", "count", None, "visit", "period")
@@ -86,6 +87,7 @@ def test_a_missing_covariate_is_refused_or_dropped(fit, w):
         assert refitted(fit.data.y, holed, missing="drop").loglik > fit.loglik
 
 
+@pytest.mark.slow
 def test_an_unsurveyed_site_and_a_forecast_follow_the_chain(fit, w):
     y = fit.data.y.copy()
     y[0] = nan
@@ -108,6 +110,7 @@ def test_an_unsurveyed_site_and_a_forecast_follow_the_chain(fit, w):
     plt.close("all")
 
 
+@pytest.mark.slow
 def test_sites_that_differ_in_size_warn_and_can_have_their_own_start(fit, w):
     sizes = {f"initial_abundance[{k}]": size for k, size in enumerate([8, 60, 500, 4000])}
     truth = {k: v for k, v in case.TRUTH.items() if k != "initial_abundance"} | sizes
@@ -140,6 +143,7 @@ def faint():
     return je.trend_nmixture(je.Survey(y)), held
 
 
+@pytest.mark.slow
 def test_too_few_nodes_are_widened(faint):
     model, held = faint
     fit = model.mle(held)
@@ -158,6 +162,7 @@ def test_too_few_nodes_are_widened(faint):
     np.testing.assert_allclose(point.values, fit.coef, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_the_literal_form_fits_and_says_when_it_explodes():
     y = np.random.default_rng(0).binomial(200, 0.6, (1, 5, 4)).astype(float)
     model = je.trend_nmixture(je.Survey(y), growth="log", forecast=6)

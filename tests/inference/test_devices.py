@@ -26,6 +26,7 @@ def assert_close(single, double):
     ],
     ids=["crossbill_1999", "crossbill_dynamic", "mallard"],
 )
+@pytest.mark.slow
 def test_float32_on_field_data(field_data, build):
     model = build(field_data)
     assert_close(model.mle(dtype="float32"), model.mle())
@@ -82,6 +83,7 @@ HOST = """
 """
 
 
+@pytest.mark.slow
 def test_two_hosts_with_their_own_rows_match_one_process():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
@@ -104,6 +106,7 @@ def test_two_hosts_with_their_own_rows_match_one_process():
     np.testing.assert_allclose(local["drawn"], alone["drawn"], atol=1e-3)
 
 
+@pytest.mark.slow
 def test_random_effects_split_over_devices():
     output = processes.run(
         """

@@ -157,10 +157,10 @@ def latent(fit: Any, *, level: float = 0.95, ax: Axes | None = None) -> Axes:
     else:
         table = table.dropna().sort_values("estimate")
         rank = np.arange(1, len(table) + 1)
-        ax.vlines(rank, table["lower"], table["upper"], color=style.SKY, alpha=0.6)
         ax.plot(rank, table["estimate"], "o", color=style.BLUE, ms=3)
-        ax.set(
-            xlabel=f"{family.units}, in order of their estimates",
-            ylabel=f"{name}, with {100 * level:g}% interval",
-        )
+        ax.set(xlabel=f"{family.units}, in order of their estimates", ylabel=f"chance of {name}")
+        # The interval of a state that is 0 or 1 says nothing that its chance does not.
+        if family.latent_state(fit.data).size != 2:
+            ax.vlines(rank, table["lower"], table["upper"], color=style.SKY, alpha=0.6, zorder=0)
+            ax.set_ylabel(f"{name}, with {100 * level:g}% interval")
     return ax
