@@ -1,0 +1,133 @@
+"""For each family, a prior and a way to draw true values with their data."""
+
+import functools
+import importlib
+import pkgutil
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+
+import jaxeco as je
+from jaxeco.design.specification import Point
+from jaxeco.families.occupancy import Occupancy
+from tests import cases
+
+BROKEN = "broken on purpose"
+SPREAD = 0.25
+FEWER = {"trend_nmixture": 60, "community": 40}
+
+
+class Case(NamedTuple):
+    draw: Callable  # takes a generator; gives the truth by label, and a model of data made from it
+    methods: tuple = ("nuts", "rw")
+    ml: bool = True
+    replicates: int = 200
+
+
+def around(model, centre):
+    """Normal priors around these values, on the log scale for those that are positive."""
+    layout = model._spec.layout
+    positive = {label: layout.domain.lower[layout.labels.index(label)] == 0 for label in centre}
+    # A growth rate compounds, so a prior as wide as the others would span all of ecology.
+    spread = {label: SPREAD / 5 if label == "growth" else SPREAD for label in centre}
+    priors = {
+        label: dist.LogNormal(np.log(value), spread[label])
+        if positive[label]
+        else dist.Normal(value, spread[label])
+        for label, value in centre.items()
+    }
+
+    def draw(rng):
+        shifts = {label: rng.normal(0, spread[label]) for label in centre}
+        return {
+            label: value * np.exp(shifts[label]) if positive[label] else value + shifts[label]
+            for label, value in centre.items()
+        }
+
+    return priors, draw
+
+
+def by_simulator(model, centre, **settings):
+    (priors, draw_truth), (name, data, options) = around(model, centre), model._spec.recipe
+    spec = getattr(je, name)(data, **{**options, "priors": priors})._spec
+
+    def draw(rng):
+        truth = draw_truth(rng)
+        point = Point(np.array([truth[label] for label in spec.layout.labels]))
+        # As in the bootstrap, new data go into the same design, and so the same programs.
+        return truth, je.Model(spec.with_data(spec.simulate(rng, point)))
+
+    return Case(draw, **settings)
+
+
+def from_tests(name):
+    module = importlib.import_module(f"tests.cases.{name}")
+    return by_simulator(module.model(), module.TRUTH, replicates=FEWER.get(name, 200))
+
+
+def random_effects():
+    design = importlib.import_module("tests.cases._surveys").design(sites=160)
+    survey = je.Survey(design.y, site_covs={"group": np.arange(160) % 40})
+    centre = {"abundance[Intercept]": 1.0, "detection[Intercept]": -0.2, "abundance_sd[group]": 0.6}
+    return by_simulator(je.removal(survey, "~ (1|group)"), centre)
+
+
+def site_nmixture():
+    def draw(rng):
+        rate, p = rng.gamma(4, 1 / 0.4, 2), rng.beta(6, 4, 2)
+        n = rng.poisson(rate)
+        survey = je.Survey(rng.binomial(n[:, None], p[:, None], (2, 4)))
+        truth = {"N[0]": n[0], "abundance[0]": rate[0], "detection[0]": p[0]}
+        return truth, je.site_nmixture(survey, dist.Gamma(4, 0.4), dist.Beta(6, 4))
+
+    return Case(draw, ("exact",), ml=False)
+
+
+def richness():
+    module = importlib.import_module("tests.cases.richness")
+    priors, draw_shapes = around(module.model(), module.TRUTH)
+
+    def draw(rng):
+        shapes, species = draw_shapes(rng), rng.binomial(100, rng.beta(40, 60))
+        a, b, c, d = shapes.values()
+        present = rng.uniform(size=(species, 10)) < rng.beta(a, b, (species, 1))
+        totals = rng.binomial(3, present * rng.beta(c, d, (species, 1)))
+        survey = je.Survey.from_totals(np.pad(totals, ((0, 100 - species), (0, 0))), visits=3)
+        return {**shapes, "richness": species}, je.richness(
+            survey, 100, {**priors, "inclusion": dist.Beta(40, 60)}
+        )
+
+    return Case(draw, ml=False)
+
+
+@dataclass(frozen=True)
+class NeverMissed(Occupancy):
+    """Wrong: it takes a site with no detection to be empty."""
+
+    def loglik(self, eta, extras, obs):
+        empty = -jnp.logaddexp(0, eta["occupancy"])
+        return jnp.where(obs["undetected"] > 0, empty, super().loglik(eta, extras, obs))
+
+
+def broken():
+    right = from_tests("occupancy")
+
+    def draw(rng):
+        truth, model = right.draw(rng)
+        return truth, je.Model(model._spec.with_family(NeverMissed()))
+
+    return Case(draw)
+
+
+NAMES = [each.name for each in pkgutil.iter_modules(cases.__path__) if each.name[0] != "_"]
+CASES = {name: functools.partial(from_tests, name) for name in NAMES}
+CASES |= {
+    "site_nmixture": site_nmixture,
+    "richness": richness,
+    "random effects": random_effects,
+    BROKEN: broken,
+}
