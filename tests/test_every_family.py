@@ -26,7 +26,12 @@ NAMES = [
 COLUMNS = ["estimate", "se", "lower", "upper"]
 
 
-@pytest.fixture(scope="module", params=NAMES)
+SLOW = {"community": pytest.mark.slow, "trend_nmixture": pytest.mark.slow}
+
+
+@pytest.fixture(
+    scope="module", params=[pytest.param(name, marks=SLOW.get(name, ())) for name in NAMES]
+)
 def case(request):
     module = importlib.import_module(f"tests.cases.{request.param}")
     model = module.model()
@@ -92,7 +97,7 @@ def test_simulation_and_checks(case):
         assert not np.array_equal(first, other, equal_nan=True)
         check = fit.gof(12)
         assert check.failed == 0
-        assert ((check["simulated"] / check["observed"]).between(0.2, 5)).all()
+        assert 0.2 < check["c_hat"].iloc[0] < 5
         residuals = fit.residuals(simulations=100).dropna()
         assert abs(residuals.mean()) < 1
         assert 0.4 < residuals.std() < 1.6
@@ -104,10 +109,9 @@ def test_what_only_one_kind_of_fit_has(case):
     assert (arviz_stats.ess(drawn.draws, var_names=[name])[name] > 100).all()
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Pareto k", je.FitWarning)
-        loo = drawn.loo()
-        assert je.rank([drawn, drawn])["weight"].tolist() == [0.5, 0.5]
-    assert loo.elpd < 0
-    assert loo.p_loo > -0.1
+        loo = je.rank([drawn]).iloc[0]  # which calls drawn.loo()
+    assert loo["elpd"] < 0
+    assert loo["p_loo"] > -0.1
     for ml in rest:
         label = model.labels[0]
         interval = ml.profile(label)

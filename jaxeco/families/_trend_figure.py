@@ -20,15 +20,13 @@ def _band(fit: Any, site: int, seasons: int, level: float) -> np.ndarray:
 
 
 def trajectory(fit: Any, ax: Any, site: Any = None, *, level: float = 0.95) -> None:
-    """N at one site, with its interval and the counts. `site` is needed if there are several."""
+    """N at one site, by default the first, with its interval and the counts."""
     from matplotlib.ticker import MaxNLocator
 
     from jaxeco.results.plots import style
 
     axes = fit._spec.family.axes(fit.data)
     sites, seasons = [label(each) for each in axes["site"]], axes["season"]
-    if site is None and len(sites) > 1:
-        raise DataError(f'plot("trajectory") shows one site: say which, as site={sites[0]!r}.')
     if site is not None and label(site) not in sites:
         raise DataError(f"site={site!r} is not in the survey. {nearest(site, sites)}")
     at = 0 if site is None else sites.index(label(site))

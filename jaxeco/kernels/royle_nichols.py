@@ -29,13 +29,12 @@ def _log_x(log_rate: Sites, log_miss: Visits, sign: Visits) -> Sites:
 
 def _stepper(parameters: tuple[Array, ...], sign: Any) -> Callable[[Array], series.Step]:
     log_x, log_miss = parameters
+    hit = -jnp.expm1(log_miss)
 
     def step_at(k: Array) -> series.Step:
         n = _least(sign) + k
-        now, then = (
-            jnp.maximum(_seen(m, log_miss, sign), jnp.finfo(k.dtype).tiny ** 0.25)
-            for m in (n, n + 1)
-        )
+        now = jnp.maximum(_seen(n, log_miss, sign), jnp.finfo(k.dtype).tiny ** 0.25)
+        then = now + (1 - now) * hit
         # Every factor falls as n grows, so the ratio is its own bound.
         log_ratio = log_x - safe_log(n + 1) - log_product(now / then)
         score = n * (1 - now) / now - (n + 1) * (1 - then) / then

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import jax
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxeco._errors import DataError, listing, warn
 from jaxeco.design.density import Inputs, Structure
@@ -20,6 +20,7 @@ from jaxeco.results.display import Printable
 
 _ENTRIES = 8_000_000
 _FEWEST_DRAWS = 100
+_INTEGRATED_DRAWS = 1_000  # each needs a search for every effect's mode
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -62,19 +63,26 @@ def _marginals(
     return jax.lax.map(lambda each: quadrature.gauss_hermite(*static, inputs, each), values)
 
 
+def _informed(spec: Specification) -> Bool[np.ndarray, " units"]:
+    units = len(spec.weights)
+    return np.array([p.used.reshape(units, -1).any(1) for p in spec.predictors.values()]).sum(0) > 0
+
+
+def _effects_are_private(spec: Specification) -> bool:
+    """Whether there are random effects, and each belongs to one unit alone."""
+    if spec.blocks is None or spec.nuisance is not None:
+        return False
+    return bool(np.bincount(spec.blocks.block[_informed(spec)]).max() == 1)
+
+
 def _logliks(spec: Specification, points: Point) -> Iterator[Float[np.ndarray, "draws units"]]:
     """A few units at a time. Random effects that belong to one unit alone are integrated out."""
     blocks, units = spec.blocks, len(spec.weights)
-    informed = sum(p.used.reshape(units, -1).any(1) for p in spec.predictors.values()) > 0
-    if (
-        blocks is not None
-        and spec.nuisance is None
-        and np.bincount(blocks.block[informed]).max() == 1
-    ):
+    if blocks is not None and _effects_are_private(spec):
         problem = pose(spec, MANY_GRADIENTS, Hardware(), as_is=True)
         static = problem.structure, quadrature.default_nodes(blocks.owner.shape[1])
         by_block = _marginals.fetch(static, problem.inputs, problem.pad(points.values.T).T)
-        yield by_block[:, blocks.block] * informed / spec.weights
+        yield by_block[:, blocks.block] * _informed(spec) / spec.weights
         return
     step = units if spec.family.rigid else max(_ENTRIES // len(points.values), 1)
     for first in range(0, units, step):
@@ -101,6 +109,8 @@ def _smooth(loglik: Float[np.ndarray, "units draws"]) -> Float[np.ndarray, "3 un
 
 def leave_one_out(spec: Specification, points: Point) -> Loo:
     spec.require_all_rows("Cross-validation")
+    if _effects_are_private(spec):
+        points = evaluation.spread(points, _INTEGRATED_DRAWS)
     draws, family = len(points.values), spec.family
     if draws < _FEWEST_DRAWS:
         raise DataError(f"loo needs at least {_FEWEST_DRAWS} draws. Sample with more draws=.")

@@ -105,8 +105,7 @@ def test_an_unsurveyed_site_and_a_forecast_follow_the_chain(fit, w):
     ax = other.plot("trajectory", site=1)
     np.testing.assert_allclose(ax.lines[1].get_ydata(), ahead)
     np.testing.assert_array_equal(ax.lines[2].get_ydata(), y[1].ravel())
-    with pytest.raises(je.DataError, match="say which"):
-        other.plot("trajectory")
+    assert other.plot("trajectory").get_ylabel() == "animals at site 0"
     plt.close("all")
 
 
