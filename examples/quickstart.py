@@ -26,7 +26,8 @@ ml = model.mle()
 bayes = model.sample(seed=1)
 
 print(ml, bayes, sep="\n\n")
-print("\n", je.compare(ml, bayes).round(2).assign(truth=truth), sep="")
+print("\nSide by side:", je.compare(ml, bayes).round(2).to_string(), sep="\n")
+print("\nThe truth:", *(f"  {label} = {value}" for label, value in truth.items()), sep="\n")
 
 figure, (left, right) = plt.subplots(1, 2, figsize=(10, 3.6), layout="constrained")
 ml.plot("compare", bayes, ax=left)

@@ -9,7 +9,7 @@ import pandas as pd
 
 from jaxeco import _fitting
 from jaxeco._errors import DataError, choice, listing, whole
-from jaxeco.design.specification import Point, Specification
+from jaxeco.design.specification import Point, Specification, simulation_stream
 from jaxeco.design.terms import choose_switches, list_terms
 from jaxeco.inference import estimation, quadrature, sampling, selection
 from jaxeco.inference.problem import choose_hardware
@@ -279,9 +279,7 @@ class Model(display.Printable):
         if missing := [label for label in self.labels if layout.labels.index(label) not in given]:
             raise DataError(f"coef lacks {listing(missing)}. Give a value for every label.")
         values = np.array([given.get(at, start) for at, start in enumerate(layout.start)])
-        return spec.simulate(
-            np.random.default_rng(whole("seed", seed, least=0)), Point(values)
-        ).data
+        return spec.simulate(simulation_stream(seed), Point(values)).data
 
     def _nodes(self, nodes: int | None) -> int:
         blocks = self._spec.blocks

@@ -7,13 +7,15 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxeco._errors import DataError, choice, warn
+from jaxeco._errors import DataError, choice, warn, whole
 from jaxeco.design.blocks import Blocks, sort_into_blocks
 from jaxeco.design.encoding import Encoding
 from jaxeco.design.family import Family, Observed, Simulated
 from jaxeco.design.hosts import alone, pool_of
 from jaxeco.design.layout import Layout
 from jaxeco.design.predictor import Predictor
+
+_SALT = int.from_bytes(b"jaxeco")
 
 
 class Point(NamedTuple):
@@ -33,6 +35,14 @@ class Recipe(NamedTuple):
     constructor: str
     data: Any
     options: dict[str, Any]
+
+
+def simulation_stream(seed: Any) -> np.random.Generator:
+    """A generator unlike `default_rng(seed)`, from which the user may have drawn the covariates.
+
+    The same numbers would otherwise decide both a site's covariate and its state.
+    """
+    return np.random.default_rng([_SALT, whole("seed", seed, least=0)])
 
 
 class Specification:

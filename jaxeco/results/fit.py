@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxeco._errors import DataError, warn, whole
-from jaxeco.design.specification import Point, Specification
+from jaxeco.design.specification import Point, Specification, simulation_stream
 from jaxeco.results import checks, display, latent, prediction, uncertainty
 from jaxeco.results.checks import GoodnessOfFit
 
@@ -128,7 +128,7 @@ class Fit(display.Printable):
 
     def simulate(self, seed: int = 0) -> Any:
         """New data of the same design, at the estimates or at one draw, with new random effects."""
-        rng = np.random.default_rng(whole("seed", seed, least=0))
+        rng = simulation_stream(seed)
         return self._spec.simulate(rng, Point(rng.choice(self._points.values))).data
 
     def gof(self, replicates: int = 500, *, statistic: Any = None, seed: int = 0) -> GoodnessOfFit:

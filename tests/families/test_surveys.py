@@ -227,6 +227,13 @@ def test_the_simulator_follows_the_density(name):
     assert stats.chi2.sf(statistic, common.sum()) > 1e-4
 
 
+def test_simulating_with_the_seed_of_the_covariates_does_not_tie_them_to_the_states():
+    x = np.random.default_rng(1).uniform(size=2000)
+    model = je.occupancy(je.Survey(np.zeros((2000, 1)), site_covs={"x": x}))
+    y = model.simulate({"occupancy[Intercept]": 0, "detection[Intercept]": 30}, seed=1).y
+    assert abs(np.corrcoef(x, y[:, 0])[0, 1]) < 4 / 2000**0.5
+
+
 def at(model, *values):
     return model.mle(fixed=dict(zip(model.labels, values, strict=True)))
 
