@@ -25,7 +25,7 @@ Path = str | os.PathLike[str]
 class Model(display.Printable):
     """A model tied to its data. `jaxeco.occupancy` and the other constructors make one.
 
-    Example:
+    Examples:
         >>> import jaxeco as je
         >>> model = je.occupancy(je.Survey([[1, 0], [0, 1], [1, 1], [1, 1], [0, 0], [0, 0]]))
         >>> model.labels
@@ -65,7 +65,7 @@ class Model(display.Printable):
             dtype: "float64", or "float32" for the large arrays, which suits a GPU.
             devices: "all", or a list of JAX devices, to split the sites over.
 
-        Example:
+        Examples:
             >>> import jaxeco as je
             >>> model = je.occupancy(je.Survey([[1, 0], [0, 1], [1, 1], [1, 1], [0, 0], [0, 0]]))
             >>> round(model.mle().loglik, 4)
@@ -128,7 +128,7 @@ class Model(display.Printable):
             vectorize: Whether the chains run as one vectorised program, and not in threads. By
                 default, on an accelerator.
 
-        Example:
+        Examples:
             >>> import jaxeco as je
             >>> model = je.occupancy(je.Survey([[1, 0], [0, 1], [1, 1], [0, 0], [0, 0]] * 20))
             >>> model.sample(seed=1).draws["posterior"]["occupancy"].shape
@@ -220,7 +220,7 @@ class Model(display.Printable):
             devices: As for `sample`.
             vectorize: As for `sample`.
 
-        Example:
+        Examples:
             >>> import jaxeco as je
             >>> survey = je.Survey([[1, 0], [0, 1], [1, 1], [0, 0], [0, 0]] * 20)
             >>> chosen = je.occupancy(survey, detection="~ visit").select(seed=1)
@@ -259,7 +259,7 @@ class Model(display.Printable):
             coef: A value for every label, as a dict or as a fit's `coef`.
             seed: For the simulation.
 
-        Example:
+        Examples:
             >>> import jaxeco as je
             >>> model = je.occupancy(je.Survey([[1, 0], [0, 1], [0, 0]]))
             >>> certain = {"occupancy[Intercept]": 30, "detection[Intercept]": 30}

@@ -134,7 +134,7 @@ def load(path: str | os.PathLike[str], *, model: Model | None = None) -> Fit:
             the same model, built again. Without it the fit has its summaries and draws; with it,
             everything.
 
-    Example:
+    Examples:
         >>> import jaxeco as je, os, tempfile
         >>> survey = je.Survey([[1, 0], [0, 1], [1, 1], [1, 1], [0, 0], [0, 0]])
         >>> with tempfile.TemporaryDirectory() as folder:

@@ -11,6 +11,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import special
 
 import jaxeco as je
 from jaxeco.design.packing import MANY_GRADIENTS
@@ -18,6 +19,7 @@ from jaxeco.families._building import CONSTRUCTORS
 from jaxeco.inference import sampling, transition
 from jaxeco.inference.optimise import Objective
 from jaxeco.inference.problem import Hardware, pose
+from jaxeco.inference.selection import rough_log_odds
 from tests import cases, processes
 
 NAMES = [
@@ -123,14 +125,17 @@ def test_what_only_one_kind_of_fit_has(case):
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxeco.FitWarning")  # the runs are short
 @pytest.mark.parametrize("name", NAMES)
-def test_jumps_keep_a_real_effect_and_the_fit_can_be_saved(name, tmp_path):
+def test_jumps_agree_with_laplaces_odds_and_the_fit_can_be_saved(name, tmp_path):
     model = importlib.import_module(f"tests.cases.{name}").model()
     if not model._spec.predictors:
         with pytest.raises(je.DataError, match="no term"):
             model.select()
         return
     chosen = model.select(draws=150, warmup=100, chains=2)
-    assert chosen.inclusion.max() > 0.8
+    terms = np.arange(len(chosen.inclusion))
+    log_odds = rough_log_odds(model._spec, chosen._terms, Hardware(), terms >= 0, list(terms))
+    # 300 draws leave a Monte Carlo error of up to 0.05, and Laplace's odds are approximate.
+    np.testing.assert_allclose(chosen.inclusion, special.expit(-log_odds), atol=0.2)
     assert_sane(chosen.predict(predictable(chosen)[0]))
     assert chosen.plot("models").has_data()
     plt.close("all")

@@ -52,7 +52,7 @@ def local_rows(data: D) -> D:
     Returns:
         A marked copy.
 
-    Example:
+    Examples:
         >>> import jaxeco as je
         >>> mine = je.local_rows(je.Survey([[0, 1], [0, 0], [1, 1]]))
     """

@@ -87,7 +87,7 @@ def cjs(
         priors: NumPyro distributions, by part or by label.
         missing: "error", or "drop" to leave out observations whose covariates are missing.
 
-    Example:
+    Examples:
         >>> import jaxeco as je
         >>> histories = je.CaptureHistories(["111", "101", "110", "100"], freq=[16, 16, 24, 44])
         >>> je.cjs(histories).mle().predict("survival", {"time": [1]})["estimate"].round(2).item()

@@ -297,7 +297,7 @@ def community(
         priors: NumPyro distributions, by part or by label.
         missing: "error", or "drop" to leave out observations whose covariates are missing.
 
-    Example:
+    Examples:
         >>> import jaxeco as je
         >>> survey = je.Survey.from_totals([[2, 0, 1], [0, 0, 3], [1, 1, 0]], visits=3)
         >>> je.community(survey).labels[2:]

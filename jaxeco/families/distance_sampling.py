@@ -318,7 +318,7 @@ def distance_sampling(
         priors: NumPyro distributions, by part or by label.
         missing: "error", or "drop" to leave out samples whose covariates are missing.
 
-    Example:
+    Examples:
         >>> import jaxeco as je, pandas as pd
         >>> table = pd.DataFrame({"line": [1, 1, 1, 2, 2], "distance": [2, 5, 11, 8, 19]})
         >>> lines = je.Transects(table, "line", "line", truncation=100, effort=1, area_unit="ha")

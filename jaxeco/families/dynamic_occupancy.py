@@ -146,7 +146,7 @@ def dynamic_occupancy(
         priors: NumPyro distributions, by part or by label.
         missing: "error", or "drop" to leave out observations whose covariates are missing.
 
-    Example:
+    Examples:
         >>> import jaxeco as je
         >>> survey = je.Survey([[[1, 0], [0, 0]], [[0, 0], [1, 1]]])
         >>> je.dynamic_occupancy(survey, detection="~ season").labels[-2:]

@@ -309,7 +309,7 @@ def from_numpyro(model_function: Callable[..., Any], /, *args: Any, **kwargs: An
         *args: Its arguments, data included.
         **kwargs: Its keyword arguments.
 
-    Example:
+    Examples:
         >>> import jaxeco as je, numpy as np, numpyro, numpyro.distributions as dist
         >>> def model(y):
         ...     rate = numpyro.sample("rate", dist.Exponential(1.0))

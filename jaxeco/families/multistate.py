@@ -285,7 +285,7 @@ def multistate(
         priors: NumPyro distributions, by part or by label.
         missing: "error", or "drop" to leave out observations whose covariates are missing.
 
-    Example:
+    Examples:
         >>> import jaxeco as je
         >>> histories = je.CaptureHistories(["AB0", "A0A", "BBA"])
         >>> je.multistate(histories).labels[2:]

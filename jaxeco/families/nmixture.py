@@ -191,7 +191,7 @@ def nmixture(
         priors: NumPyro distributions, by part or by label.
         missing: "error", or "drop" to leave out observations whose covariates are missing.
 
-    Example:
+    Examples:
         >>> import jaxeco as je
         >>> fit = je.nmixture(je.Survey([[3, 2, 3], [0, 1, 1], [5, 6, 4], [1, 0, 0]])).mle()
         >>> fit.latent()["lower"].tolist()

@@ -97,7 +97,7 @@ def occupancy(
         priors: NumPyro distributions, by part or by label.
         missing: "error", or "drop" to leave out observations whose covariates are missing.
 
-    Example:
+    Examples:
         >>> import jaxeco as je
         >>> survey = je.Survey([[1, 0], [0, 1], [1, 1], [1, 1], [0, 0], [0, 0]])
         >>> je.occupancy(survey).mle().latent()["estimate"].round(2).tolist()

@@ -93,7 +93,7 @@ def removal(
         missing: "error", or "drop" to leave out a pass whose covariates are missing, and those
             after it.
 
-    Example:
+    Examples:
         >>> import jaxeco as je
         >>> fit = je.removal(je.Survey([[8, 4], [12, 6]])).mle()
         >>> fit.predict("abundance")["estimate"].round(3).tolist()

@@ -262,7 +262,7 @@ def richness(survey: Survey, pool: int = 250, priors: Mapping[str, Any] | None =
         priors: NumPyro distributions by label. Each shape's is Gamma(1, rate 0.1) by default. That
             of "inclusion" must be a Beta, and is uniform by default.
 
-    Example:
+    Examples:
         >>> import jaxeco as je, numpy as np
         >>> rng = np.random.default_rng(1)
         >>> present = rng.uniform(size=(40, 30)) < rng.beta(2, 3, (40, 1))

@@ -98,7 +98,7 @@ def royle_nichols(
         priors: NumPyro distributions, by part or by label.
         missing: "error", or "drop" to leave out observations whose covariates are missing.
 
-    Example:
+    Examples:
         >>> import jaxeco as je
         >>> survey = je.Survey([[1, 0, 0], [0, 1, 1], [1, 1, 1], [0, 0, 0], [0, 0, 0]])
         >>> je.royle_nichols(survey).mle().latent()["lower"].tolist()

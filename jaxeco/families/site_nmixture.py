@@ -198,7 +198,7 @@ def site_nmixture(survey: Survey, abundance: Any = None, detection: Any = None) 
             twice the largest count in the survey, and at least 2.
         detection: A NumPyro `Beta(a, b)`. By default Beta(1, 1), which is uniform.
 
-    Example:
+    Examples:
         >>> import jaxeco as je
         >>> from numpyro.distributions import Beta, Gamma
         >>> survey = je.Survey([[3, 2, 3], [0, 1, 1]])

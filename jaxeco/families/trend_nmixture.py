@@ -245,7 +245,7 @@ def trend_nmixture(
         priors: NumPyro distributions, by part or by label.
         missing: "error", or "drop" to leave out observations whose covariates are missing.
 
-    Example:
+    Examples:
         >>> import jaxeco as je
         >>> survey = je.Survey([[[52, 47, 50], [58, 61, 55], [None] * 3, [70, 66, 73]]])
         >>> fit = je.trend_nmixture(survey, forecast=1).mle()

@@ -55,7 +55,7 @@ def compare(*fits: Fit, level: float = 0.95, **named: Fit) -> pd.DataFrame:
     Returns:
         A row for each label, and columns (fit, "estimate" | "se" | "lower" | "upper").
 
-    Example:
+    Examples:
         >>> import jaxeco as je
         >>> model = je.occupancy(je.Survey([[1, 0], [0, 1], [1, 1], [1, 1], [0, 0], [0, 0]]))
         >>> held = model.mle(fixed={"detection[Intercept]": 1.0})
@@ -185,7 +185,7 @@ def rank(
     Returns:
         A table, best first, whose `predict` averages over the models.
 
-    Example:
+    Examples:
         >>> import jaxeco as je
         >>> survey = je.Survey([[1, 0], [0, 1], [1, 1], [1, 1], [0, 0], [0, 0]])
         >>> fits = [je.occupancy(survey, detection=f).mle() for f in ("~ visit", "~ 1")]

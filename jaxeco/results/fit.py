@@ -67,7 +67,7 @@ class Fit(display.Printable):
         Returns:
             `estimate`, `se`, `lower` and `upper`, with a row for each input row.
 
-        Example:
+        Examples:
             >>> import jaxeco as je
             >>> survey = je.Survey([[1, 0], [0, 1], [1, 1], [1, 1], [0, 0], [0, 0]])
             >>> fit = je.occupancy(survey).mle()
@@ -99,7 +99,7 @@ class Fit(display.Printable):
         Returns:
             `estimate`, `se`, `lower` and `upper`, with a row for each number.
 
-        Example:
+        Examples:
             >>> import jaxeco as je, jax.numpy as jnp
             >>> survey = je.Survey([[1, 0], [0, 1], [1, 1], [1, 1], [0, 0], [0, 0]])
             >>> fit = je.occupancy(survey).mle()

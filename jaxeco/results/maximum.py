@@ -118,7 +118,7 @@ class MLFit(Fit):
             `estimate`, `lower` and `upper`. Where the data set no limit, the end of the
             parameter's range stands there.
 
-        Example:
+        Examples:
             >>> import jaxeco as je
             >>> survey = je.Survey([[1, 0], [0, 1], [1, 1], [1, 1], [0, 0], [0, 0]])
             >>> fit = je.occupancy(survey).mle()

@@ -65,7 +65,7 @@ class Selection(BayesFit):
             without: Terms that must be out.
             **parts: A part's terms in full, as `density="Type + JDctr"` or `detection="1"`.
 
-        Example:
+        Examples:
             >>> best = chosen.given(chosen.model_probabilities.iloc[0])  # doctest: +SKIP
             >>> chosen.given("density[Type]", without="detection[State]")  # doctest: +SKIP
         """
