@@ -39,4 +39,6 @@ def label(value: Any) -> str:
     """A factor level as text, so that 2, 2.0 and "2" are one level."""
     if isinstance(value, float | np.floating) and float(value).is_integer():
         return str(int(value))
+    if isinstance(value, tuple):
+        return f"({', '.join(map(label, value))})"
     return str(value).strip()

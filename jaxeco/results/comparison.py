@@ -16,27 +16,32 @@ from jaxeco.results.posterior import BayesFit
 _SHORT = {"maximum likelihood": "ML", "random-walk Metropolis": "RW", "reversible jump": "RJ"}
 
 
-def _formulas(fit: Fit) -> str:
-    spec = fit._spec
-    parts = [
-        f"{name}({p.encoding.text.strip().removeprefix('~').strip()})"
-        for name, p in spec.predictors.items()
+def _model_names(fits: list[Fit]) -> list[str]:
+    """Each fit's formulas, after its family and options where those are not the same in all."""
+    kinds = [
+        [fit._spec.family.title, *map(str, fit._spec.family.options().values())] for fit in fits
     ]
-    return " ".join(parts) or spec.family.title
+    names = []
+    for fit, kind in zip(fits, kinds, strict=True):
+        words = [word for word in kind if not all(word in other for other in kinds)]
+        for part, predictor in fit._spec.predictors.items():
+            words.append(f"{part}({predictor.encoding.text.strip().removeprefix('~').strip()})")
+        names.append(" ".join(words) or kind[0])
+    return names
+
+
+def _method_names(fits: list[Fit]) -> list[str]:
+    return [_SHORT.get(fit._method, fit._method) for fit in fits]
 
 
 def named_fits(fits: Any, function: str, default: Any) -> dict[str, Fit]:
-    """Fits by name: the user's, or `default` of each, made distinct."""
+    """Fits by name: the user's, or those that `default` gives, made distinct."""
     if not isinstance(fits, Iterable):
         fits = [fits]
     items = list(fits.values() if isinstance(fits, Mapping) else fits)
     if not items or not all(isinstance(each, Fit) for each in items):
         raise DataError(f"{function} takes fits, as made by model.mle() or model.sample().")
-    names = (
-        [str(name) for name in fits]
-        if isinstance(fits, Mapping)
-        else [default(each) for each in items]
-    )
+    names = [str(name) for name in fits] if isinstance(fits, Mapping) else default(items)
     distinct = [
         f"{name} #{names[: i + 1].count(name)}" if names.count(name) > 1 else name
         for i, name in enumerate(names)
@@ -63,11 +68,7 @@ def compare(*fits: Fit, level: float = 0.95, **named: Fit) -> pd.DataFrame:
         (2, 8)
     """
     only: Any = fits[0] if len(fits) == 1 and isinstance(fits[0], Iterable) else fits
-    by_method = (
-        named_fits(only, "compare", lambda fit: _SHORT.get(fit._method, fit._method))
-        if fits or not named
-        else {}
-    )
+    by_method = named_fits(only, "compare", _method_names) if fits or not named else {}
     if clash := by_method.keys() & named.keys():
         raise DataError(f"compare: two fits are named {clash.pop()!r}. Give each its own name.")
     every = by_method | (named_fits(named, "compare", None) if named else {})
@@ -192,7 +193,7 @@ def rank(
         >>> je.rank(fits)["weight"].round(2).to_dict()
         {'occupancy(1) detection(1)': 0.73, 'occupancy(1) detection(visit)': 0.27}
     """
-    named: dict[str, Any] = named_fits(fits, "rank", _formulas)
+    named: dict[str, Any] = named_fits(fits, "rank", _model_names)
     sampled = [isinstance(fit, BayesFit) for fit in named.values()]
     default = "loo" if all(sampled) else "aic" if c_hat is None else "qaic"
     by = choice(

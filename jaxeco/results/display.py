@@ -69,6 +69,10 @@ class Table(pd.DataFrame):
 
     _metadata: ClassVar[list[str]] = []
 
+    def __repr__(self) -> str:
+        # pandas would hide columns to fit the terminal, and with them the numbers that matter.
+        return _formatted(self).to_string(max_rows=_MOST_ROWS)
+
     @property
     def _constructor(self) -> type[pd.DataFrame]:
         return pd.DataFrame

@@ -149,6 +149,15 @@ def test_a_comparison_with_a_label_refuses_an_unseen_one():
         model.mle(fixed=dict.fromkeys(model.labels, 0)).predict("occupancy", {"f": "A"})
 
 
+def test_a_site_with_two_ids_is_named_plainly():
+    ids = pd.MultiIndex.from_arrays([[12, 12, 13], ["a", "b", "a"]])
+    survey = je.Survey(
+        pd.DataFrame(np.zeros((3, 2)), ids), pd.DataFrame({"x": [1, np.nan, 3]}, ids)
+    )
+    with pytest.raises(je.DataError, match=r"missing at site \(12, b\)"):
+        je.occupancy(survey, "~ x")
+
+
 def test_ids_stay_text_and_spaces_make_no_new_level():
     assert list(columns("~ 0 + v", pd.DataFrame({"v": ["007", "7", "007"]}))) == ["v[007]", "v[7]"]
     assert list(columns("~ 0 + v", pd.DataFrame({"v": ["a", "a ", " b"]}))) == ["v[a]", "v[b]"]

@@ -164,6 +164,15 @@ def test_ranking_and_averaging(fit):
             je.rank(fits, **options)
 
 
+def test_a_ranking_names_what_differs_and_hides_no_column(fit):
+    table = je.rank([fit, je.royle_nichols(fit.data, "~ x", "~ w").mle()])
+    assert set(table.index) == {
+        "Occupancy occupancy(x) detection(w)",
+        "Royle-Nichols abundance(x) detection(w)",
+    }
+    assert repr(table).split()[:5] == list(table.columns)
+
+
 def test_users_text_is_escaped_in_html(fit):
     survey = je.Survey(fit.data.y, site_covs={"<b>": np.resize(["<script>", "$a"], 120)})
     model = je.occupancy(survey, "~ `<b>`")
