@@ -132,10 +132,10 @@ def test_jumps_agree_with_laplaces_odds_and_the_fit_can_be_saved(name, tmp_path)
             model.select()
         return
     chosen = model.select(draws=150, warmup=100, chains=2)
-    terms = np.arange(len(chosen.inclusion))
-    log_odds = rough_log_odds(model._spec, chosen._terms, Hardware(), terms >= 0, list(terms))
+    full, moving = np.ones(len(chosen.inclusion), bool), np.flatnonzero(chosen._terms.prior < 1)
+    log_odds = rough_log_odds(model._spec, chosen._terms, Hardware(), full, list(moving))
     # 300 draws leave a Monte Carlo error of up to 0.05, and Laplace's odds are approximate.
-    np.testing.assert_allclose(chosen.inclusion, special.expit(-log_odds), atol=0.2)
+    np.testing.assert_allclose(chosen.inclusion.iloc[moving], special.expit(-log_odds), atol=0.2)
     assert_sane(chosen.predict(predictable(chosen)[0]))
     assert chosen.plot("models").has_data()
     plt.close("all")
