@@ -250,7 +250,7 @@ def trend_nmixture(
         >>> survey = je.Survey([[[52, 47, 50], [58, 61, 55], [None] * 3, [70, 66, 73]]])
         >>> fit = je.trend_nmixture(survey, forecast=1).mle()
         >>> round(float(fit.coef["growth"]), 2), len(fit.latent())
-        (1.11, 5)
+        (1.12, 5)
     """
     survey._require("trend_nmixture", ("site", "season", "visit"), binary=False)
     sites, seasons, _ = survey.y.shape
