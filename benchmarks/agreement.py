@@ -15,16 +15,20 @@ def summarise(draws):
     # R-hat needs two chains, and a peer on one core runs one.
     half = by_parameter.shape[-1] // 2
     halves = np.concatenate([by_parameter[..., :half], by_parameter[..., half : 2 * half]], axis=1)
+    # NUTS's draws alternate about the mean, which steadies the mean and not the SD. So the SD's
+    # error comes from the squares, where ArviZ 0.8 would take the mean's ESS and halve it.
+    squares = (by_parameter - by_parameter.mean((1, 2), keepdims=True)) ** 2
+    sd = by_parameter.std((1, 2), ddof=1)
     with np.errstate(all="ignore"):
-        ess = np.where(by_parameter.std((1, 2)) > 0, array_stats.ess(by_parameter), 0)
+        ess = np.where(sd > 0, array_stats.ess(by_parameter), 0)
         return {
             "draw_count": by_parameter[0].size,
             "ess": float(np.nan_to_num(ess).min()),
             "rhat": float(array_stats.rhat(halves, method="split").max()),
             "mean": by_parameter.mean((1, 2)).tolist(),
-            "sd": by_parameter.std((1, 2), ddof=1).tolist(),
+            "sd": sd.tolist(),
             "mean_error": array_stats.mcse(by_parameter, method="mean").tolist(),
-            "sd_error": array_stats.mcse(by_parameter, method="sd").tolist(),
+            "sd_error": (array_stats.mcse(squares, method="mean") / (2 * sd)).tolist(),
         }
 
 

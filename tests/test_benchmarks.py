@@ -5,6 +5,7 @@ import time
 
 import numpy as np
 import pytest
+from scipy import signal
 
 from benchmarks import agreement, contenders, measure, ratios
 from benchmarks.workloads import WORKLOADS
@@ -75,3 +76,10 @@ def test_missing_and_failing_peers_are_reported(monkeypatch):
         ("failed", "exit status 1: broken"),
     ]
     assert ratios.rows({"dipper": record})[0]["best"] is None
+
+
+def test_the_error_of_an_sd_is_right_for_draws_that_alternate():
+    noise = np.random.default_rng(0).normal(size=(1, 1000, 200))
+    draws = signal.lfilter([1], [1, 0.6], noise, axis=1)
+    summary = agreement.summarise(draws)
+    assert np.mean(summary["sd_error"]) == pytest.approx(np.std(summary["sd"]), rel=0.2)
