@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxeco.kernels import hmm, occupancy
-from jaxeco.kernels.numerics import log_product
+from jaxeco.kernels.numerics import log_product, safe_inverse
 
 
 class Chain(NamedTuple):
@@ -40,10 +40,6 @@ def surveyed(
     return chain, jnp.broadcast_to(log_scale, empty.shape).sum(0)
 
 
-def _inverse(scale: Array) -> Array:
-    return 1 / jnp.where(scale == 0, 1, scale)
-
-
 def _forward(chain: Chain) -> tuple[Array, Array]:
     """P(occupied | earlier records) and P(record | earlier records), in each season."""
 
@@ -62,7 +58,7 @@ def _forward(chain: Chain) -> tuple[Array, Array]:
 def _gradient(chain: Chain) -> tuple[Array, Chain]:
     """P(record | earlier records), and the log-likelihood's derivative in each of the arrays."""
     predicted, scale = _forward(chain)
-    inverse = _inverse(scale)
+    inverse = safe_inverse(scale)
     empty, occupied = chain.empty * inverse, chain.occupied * inverse
     filtered, memory = predicted * occupied, chain.persistence - chain.colonization
     ceiling = jnp.finfo(scale.dtype).max ** 0.5

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jaxeco.kernels.numerics import log_product, safe_log, total
+from jaxeco.kernels.numerics import log_product, safe_inverse, safe_log, total
 
 Initial = Float[Array, " states *units"]
 Transition = Float[Array, "intervals states states *units"]
@@ -35,11 +35,6 @@ def _prepend(head: Float[Array, "..."], rest: Float[Array, "n ..."]) -> Float[Ar
     return jnp.concatenate([head[None], rest])
 
 
-def _inverse(scale: Float[Array, "..."]) -> Float[Array, "..."]:
-    """1 / scale, but 1 for an impossible record, whose zeros then pass on without a NaN."""
-    return 1 / jnp.where(scale == 0, 1, scale)
-
-
 def _forward(
     initial: Initial, transition: Transition, emission: Emission
 ) -> tuple[Emission, Float[Array, " occasions *units"]]:
@@ -48,7 +43,7 @@ def _forward(
     def step(predicted: Initial, now: Any) -> tuple[Initial, Initial]:
         move, record = now
         joint = predicted * record
-        ahead = total(joint[:, None] * move) * _inverse(total(joint))
+        ahead = total(joint[:, None] * move) * safe_inverse(total(joint))
         return ahead, ahead
 
     predicted = _prepend(initial, jax.lax.scan(step, initial, (transition, emission[:-1]))[1])
@@ -82,7 +77,7 @@ def _loglik_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     initial, transition, emission = primals
     d_initial, d_transition, d_emission = tangents
     predicted, scale = _forward(initial, transition, emission)
-    inverse = _inverse(scale)[:, None]
+    inverse = safe_inverse(scale)[:, None]
     relative = emission * inverse
     later = _backward(transition, relative)
     filtered, onward = predicted * relative, relative * later
@@ -97,7 +92,7 @@ def _loglik_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
 def smoothed(initial: Initial, transition: Transition, emission: Emission) -> Emission:
     """P(state on each occasion | all records). NaN for an impossible history."""
     predicted, scale = _forward(initial, transition, emission)
-    relative = emission * _inverse(scale)[:, None]
+    relative = emission * safe_inverse(scale)[:, None]
     joint = predicted * relative * _backward(transition, relative)
     return joint / joint.sum(1, keepdims=True)
 

@@ -41,6 +41,11 @@ def safe_log(x: Float[Array, "..."]) -> Float[Array, "..."]:
     return jnp.where(zero, -jnp.inf, _log(jnp.where(zero, 1, x)))
 
 
+def safe_inverse(x: Float[Array, "..."]) -> Float[Array, "..."]:
+    """1 / x, but 1 at 0, so that an impossible record's zeros pass on without a NaN."""
+    return 1 / jnp.where(x == 0, 1, x)
+
+
 def times_log(count: Float[Array, "..."], log_x: Float[Array, "..."]) -> Float[Array, "..."]:
     """count * log_x, where 0 * -inf is 0."""
     return count * jnp.where(count == 0, 0, log_x)
