@@ -2,11 +2,11 @@
 
     python -m tests.saved.samples tests/saved/format2
 
-It uses the public interface alone. Samples are written once, by the release of their format.
+Samples are written once, by the release of their format, so only those that are missing are made.
 """
 
 import contextlib
-import importlib
+import functools
 import json
 import sys
 import warnings
@@ -18,18 +18,16 @@ import numpyro.distributions as dist
 import pandas as pd
 
 import jaxeco as je
+from tests import cases
 
 SHORT = {"draws": 10, "warmup": 40, "chains": 2, "seed": 3}
 QUANTITIES = (
-    *("occupancy", "abundance", "density", "detection", "survival", "transition"),
-    *("extinction", "effective_area", "site_richness", "correlation"),
+    *("occupancy", "abundance", "density", "detection", "survival", "transition", "scale"),
+    *("extinction", "effective_area", "site_richness", "correlation", "effective_distance"),
+    *("colonization", "projected_occupancy", "turnover", "equilibrium", "false_positives"),
+    *("certainty", "conditional_occupancy", "joint_occupancy", "entry", "recruits", "growth"),
+    *("cumulative_survival", "recruitment", "reporting", "fidelity", "emigration", "staying_away"),
 )
-FAMILIES = "occupancy", "multistate", "closed_capture", "distance_sampling", "detection_function"
-DRAWS_ONLY = ("factors",)
-
-
-def case(name):
-    return importlib.import_module(f"tests.cases.{name}").model()
 
 
 def visits():
@@ -60,6 +58,15 @@ def counts(abundance, detection="~ 1", **options):
     return je.removal(survey, abundance, detection, **options)
 
 
+def surface(sites, abundance):
+    rng = np.random.RandomState(4)
+    east, north, x = rng.uniform(0, 300, (3, sites)).round(1)
+    rate = np.exp(1.5 + np.sin(east / 40) * np.cos(north / 50))
+    covariates = {"east": east, "north": north, "x": x / 300}
+    survey = je.Survey(rng.poisson(rate[:, None] * [0.5, 0.25, 0.125]), covariates)
+    return je.removal(survey, abundance)
+
+
 def birds(**options):
     rng = np.random.RandomState(2)
     totals = rng.binomial(3, 0.6 * (rng.uniform(size=(6, 20)) < rng.uniform(0.2, 0.8, (6, 1))))
@@ -82,7 +89,32 @@ MODELS = {
     "pool": lambda: birds(pool=14),
     "ragged_ar1": lambda: atlas("~ ar1(season)"),
     "held": lambda: counts("~ x", "~ visit", hold={"detection": {"visit < 3": 0.5}}),
+    "field": lambda: surface(40, '~ gp(east, north, kernel="matern32")'),
+    "field_slope": lambda: surface(40, "~ x + gp(east, north, by=x)"),
+    "field_grid": lambda: surface(60, "~ gp(east, north, cells=8)"),
     "numpyro": lambda: je.from_numpyro(poisson_rate, np.array([1, 4, 4])),
+}
+# The cases with other arguments, since loading calls the constructor again with them. Between them
+# they have each kind of effect.
+VARIANTS = {
+    "smooth": ("nmixture", {"abundance": "~ s(x)", "mixture": "negbin"}),
+    "walk": ("cjs", {"survival": "~ mass + rw(time)"}),
+    "autoregressive": ("known_fate", {"survival": "~ mass + ar1(time)"}),
+    "correlated": ("royle_nichols", {"abundance": "~ x + (1 + x | group)"}),
+    "occasions": ("recoveries", {"survival": "~ (1|time)"}),
+    "grouped": ("multinomial_nmixture", {"abundance": "~ x + (1|group)"}),
+    "weibull": ("time_to_detection", {"distribution": "weibull", "link": "cloglog"}),
+    "zero_inflated": ("nmixture", {"mixture": "zip", "max_n": 60}),
+    "classes": ("closed_capture", {"detection": "~ 1", "classes": 2, "likelihood": "full"}),
+    "markov": ("robust_design", {"survival": "~ 1", "movement": "markov", "likelihood": "full"}),
+    "growing": ("pradel", {"recruitment": None, "growth": "~ 1"}),
+    "autoreg": ("open_nmixture", {"dynamics": "autoreg"}),
+    "activity": ("spatial_capture", {"density": "~ 1", "likelihood": "conditional"}),
+    "adjusted": ("detection_function", {"detection": "~ 1", "adjustment": "cosine"}),
+}
+MODELS |= {name: functools.partial(cases.model, name) for name in cases.NAMES}
+MODELS |= {
+    name: functools.partial(cases.model, case, **more) for name, (case, more) in VARIANTS.items()
 }
 # Each checkpoint's model, its method, and that method's options.
 RUNS = {
@@ -94,7 +126,17 @@ RUNS = {
     "ragged_crossed": ("ragged_crossed", "sample", {}),
     "factors": ("factors", "sample", {}),
     "numpyro": ("numpyro", "sample", {}),
+    "field": ("field", "sample", {}),
+    "community": ("community", "sample", {}),
+    "walk": ("walk", "sample", {}),
 }
+# What format 2 has of them. The others are of format 1 alone.
+FITS = (
+    *cases.NAMES,
+    *VARIANTS,
+    *("ragged_ar1", "factors", "numpyro", "field", "field_slope", "field_grid"),
+)
+CHECKPOINTS = "slopes_selection", "ragged", "field", "community", "walk"
 
 
 def run(name, checkpoint, **more):
@@ -102,20 +144,20 @@ def run(name, checkpoint, **more):
     return getattr(MODELS[model](), method)(**SHORT | options | more, checkpoint=checkpoint)
 
 
-def tables(fit, *, latent=True):
+def tables(fit, only=None):
     """What a fit shows: each table's size, its columns, and a spread of its rows."""
-    calls = {"summary": fit.summary, "effects": fit.random_effects}
-    calls |= {"latent": fit.latent} if latent else {}
-    calls |= {name: lambda name=name: fit.predict(name) for name in QUANTITIES}
+    calls = {"summary": fit.summary, "effects": fit.random_effects, "latent": fit.latent}
+    calls |= {"population": fit.abundance}
+    calls |= {name: functools.partial(fit.predict, name) for name in QUANTITIES}
     if isinstance(fit, je.MLFit):
         calls["vcov"] = lambda: fit.vcov
         calls["criteria"] = lambda: pd.DataFrame({"loglik": [fit.loglik], "aic": [fit.aic]})
     if isinstance(fit, je.Selection):
         calls["inclusion"] = fit.inclusion.to_frame
     found = {}
-    for name, call in calls.items():
+    for name in calls if only is None else only:
         with contextlib.suppress(je.DataError):
-            table = call()
+            table = calls[name]()
             rows = table.iloc[:: max(len(table) // 23, 1)]
             found[name] = {
                 "size": len(table),
@@ -126,32 +168,33 @@ def tables(fit, *, latent=True):
     return found
 
 
-def write(folder, models, runs):
+def write(folder):
     def note(path, fit):
         lines = (f"{json.dumps(name)}: {json.dumps(each)}" for name, each in tables(fit).items())
         Path(f"{path}.tables").write_text("{\n" + ",\n".join(lines) + "\n}\n")
+        print(path.name, flush=True)
 
     def keep(name, fit):
-        path = folder / f"{name}.nc"
-        assert not path.exists(), "samples are never remade"
-        fit.save(path)
-        note(path, je.load(path))
-        print(name, flush=True)
+        if not (path := folder / f"{name}.nc").exists():
+            fit().save(path)
+            note(path, je.load(path))
 
-    for name, build in models.items():
-        model = build()
-        keep(f"{name}_sampled", model.sample(**SHORT))
-        if name not in DRAWS_ONLY:
-            keep(f"{name}_maximum", model.mle())
-    keep("slopes_selected", MODELS["slopes"]().select(**SHORT))
-    keep("held_robust", MODELS["held"]().mle(se="robust", cluster="g").inflated(1.5))
-    keep("nested_maximum", counts("~ (1|site) + (1|h)", "~ (1|visit)").mle())
-    for name in runs:
-        note(folder / f"{name}.checkpoint", run(name, folder / f"{name}.checkpoint"))
+    for name in FITS:
+        model = MODELS[name]()
+        keep(f"{name}_sampled", functools.partial(model.sample, **SHORT))
+        try:
+            keep(f"{name}_maximum", model.mle)
+        except je.DataError as refusal:
+            if "Use sample" not in str(refusal):
+                raise
+    keep("slopes_selected", lambda: MODELS["slopes"]().select(**SHORT))
+    keep("held_robust", lambda: MODELS["held"]().mle(se="robust", cluster="g").inflated(1.5))
+    keep("nested_maximum", lambda: counts("~ (1|site) + (1|h)", "~ (1|visit)").mle())
+    for name in CHECKPOINTS:
+        if not (path := folder / f"{name}.checkpoint").exists():
+            note(path, run(name, path))
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", je.FitWarning)
-    models = {name: lambda name=name: case(name) for name in FAMILIES}
-    models |= {name: MODELS[name] for name in ("ragged_ar1", "factors", "numpyro")}
-    write(Path(sys.argv[1]), models, ["slopes_selection", "ragged"])
+    write(Path(sys.argv[1]))

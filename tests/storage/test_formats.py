@@ -30,9 +30,10 @@ def each_file(pattern, quick):
     ]
 
 
-def assert_same_tables(fit, path, rtol, **options):
-    expected, found = json.loads(Path(f"{path}.tables").read_text()), samples.tables(fit, **options)
-    assert found.keys() == expected.keys() - ({"latent"} if options else set())
+def assert_same_tables(fit, path, rtol, but=()):
+    expected = json.loads(Path(f"{path}.tables").read_text())
+    found = samples.tables(fit, [name for name in expected if name not in but])
+    assert found.keys() == expected.keys() - set(but)
     for name, table in found.items():
         values = table.pop("values"), expected[name].pop("values")
         assert table == expected[name], name
@@ -44,7 +45,7 @@ def test_a_saved_fit_gives_the_tables_that_it_gave(path):
     fit = je.load(path)
     # Format 1's release took latent states at the effects' modes, which was wrong.
     mended = path.parent.name == "format1" and isinstance(fit, je.MLFit) and fit._spec.effects
-    assert_same_tables(fit, path, 1e-8, **({"latent": False} if mended else {}))
+    assert_same_tables(fit, path, 1e-8, but=["latent"] if mended else [])
 
 
 @pytest.mark.slow

@@ -1,0 +1,25 @@
+"""One small model of each family, on simulated data. A family is tested by being listed here.
+
+Each module has `model(priors=None)` and the `TRUTH` behind its data. It may have `alike()`, a model
+of many identical units, with which the simulator is set against the density.
+"""
+
+import importlib
+import pkgutil
+
+import jaxeco as je
+
+NAMES = [each.name for each in pkgutil.iter_modules(__path__) if not each.name.startswith("_")]
+
+
+def module(name):
+    return importlib.import_module(f"{__name__}.{name}")
+
+
+def model(name, **changes):
+    """A case's model, or one of the same data with some arguments changed."""
+    usual = module(name).model()
+    if not changes:
+        return usual
+    constructor, data, options = usual._spec.recipe
+    return getattr(je, constructor)(data, **options | changes)
