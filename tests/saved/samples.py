@@ -108,7 +108,7 @@ VARIANTS = {
     "classes": ("closed_capture", {"detection": "~ 1", "classes": 2, "likelihood": "full"}),
     "markov": ("robust_design", {"survival": "~ 1", "movement": "markov", "likelihood": "full"}),
     "growing": ("pradel", {"recruitment": None, "growth": "~ 1"}),
-    "autoreg": ("open_nmixture", {"dynamics": "autoreg"}),
+    "autoreg": ("open_nmixture", {"dynamics": "autoregressive"}),
     "activity": ("spatial_capture", {"density": "~ 1", "likelihood": "conditional"}),
     "adjusted": ("detection_function", {"detection": "~ 1", "adjustment": "cosine"}),
 }
