@@ -41,7 +41,7 @@ def _within_the_limit_on_mappings():
 def pytest_collection_modifyitems(items):
     """Fits of field data are left to the slow run, whichever family they are of."""
     for item in items:
-        if "field_data" in item.fixturenames and item.path.parent.name not in ("io", "data"):
+        if "field_data" in item.fixturenames and not {"io", "data"} & {*item.path.parts[-3:]}:
             item.add_marker(pytest.mark.slow)
 
 

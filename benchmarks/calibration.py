@@ -19,7 +19,7 @@ from scipy import stats
 
 import jaxeco as je
 from benchmarks.calibration_cases import BROKEN, CASES
-from jaxeco.results.assumptions import UNREPLICATED
+from jaxeco.results.checks.assumptions import UNREPLICATED
 
 FALSE_ALARM = 0.01  # for the whole run, by Bonferroni's correction
 RANKS, BINS = 49, 10

@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING
 from jaxeco import collector as _collector
 
 with _collector.paused():
-    from jaxeco.data.histories import CaptureHistories
+    from jaxeco.data.captures.histories import CaptureHistories
     from jaxeco.data.readers import read_mark, read_presence
-    from jaxeco.data.spatial_captures import SpatialCaptures, read_secr
-    from jaxeco.data.survey import Survey
-    from jaxeco.data.transects import Transects
+    from jaxeco.data.spatial.captures import SpatialCaptures, read_secr
+    from jaxeco.data.survey.survey import Survey
+    from jaxeco.data.transects.transects import Transects
     from jaxeco.errors import DataError, FitWarning
     from jaxeco.families.abundance.multinomial import multinomial_nmixture
     from jaxeco.families.abundance.nmixture import nmixture
@@ -20,35 +20,35 @@ with _collector.paused():
     from jaxeco.families.abundance.royle_nichols import royle_nichols
     from jaxeco.families.abundance.site_nmixture import site_nmixture
     from jaxeco.families.abundance.trend import trend_nmixture
-    from jaxeco.families.capture.cjs import cjs
-    from jaxeco.families.capture.closed import closed_capture
-    from jaxeco.families.capture.goodness import capture_tests
-    from jaxeco.families.capture.jolly_seber import jolly_seber
-    from jaxeco.families.capture.known_fate import known_fate
-    from jaxeco.families.capture.multistate import multistate
-    from jaxeco.families.capture.nests import nest_survival
-    from jaxeco.families.capture.pradel import pradel
-    from jaxeco.families.capture.recoveries import recoveries
-    from jaxeco.families.capture.robust import robust_design
-    from jaxeco.families.capture.spatial_model import spatial_capture
-    from jaxeco.families.community.building import community
+    from jaxeco.families.capture.abundance.closed import closed_capture
+    from jaxeco.families.capture.abundance.jolly_seber import jolly_seber
+    from jaxeco.families.capture.abundance.pradel import pradel
+    from jaxeco.families.capture.abundance.robust import robust_design
+    from jaxeco.families.capture.capture_tests import capture_tests
+    from jaxeco.families.capture.spatial.constructor import spatial_capture
+    from jaxeco.families.capture.survival.cjs import cjs
+    from jaxeco.families.capture.survival.known_fate import known_fate
+    from jaxeco.families.capture.survival.multistate import multistate
+    from jaxeco.families.capture.survival.nests import nest_survival
+    from jaxeco.families.capture.survival.recoveries import recoveries
+    from jaxeco.families.community.constructor import community
     from jaxeco.families.community.richness import richness
+    from jaxeco.families.custom.from_numpyro import from_numpyro
     from jaxeco.families.distance.conditional import detection_function
-    from jaxeco.families.distance.sampling import distance_sampling
-    from jaxeco.families.from_numpyro import from_numpyro
+    from jaxeco.families.distance.constructor import distance_sampling
     from jaxeco.families.occupancy.cooccurrence import cooccurrence
     from jaxeco.families.occupancy.dynamic import dynamic_occupancy
     from jaxeco.families.occupancy.multistate import multistate_occupancy
     from jaxeco.families.occupancy.single_season import occupancy
     from jaxeco.families.occupancy.time_to_detection import time_to_detection
-    from jaxeco.io.tables import read_table
+    from jaxeco.io.tables.table import read_table
     from jaxeco.loading import load
     from jaxeco.model import Model
-    from jaxeco.results.comparison import compare, lr_test, rank
-    from jaxeco.results.fit import Fit
-    from jaxeco.results.maximum import MLFit
-    from jaxeco.results.posterior import BayesFit
-    from jaxeco.results.selection import Selection
+    from jaxeco.results.comparison.ranking import compare, lr_test, rank
+    from jaxeco.results.fits.fit import Fit
+    from jaxeco.results.fits.maximum import MLFit
+    from jaxeco.results.fits.posterior import BayesFit
+    from jaxeco.results.fits.selection import Selection
     from jaxeco.runtime.hosts import local_rows
 
     _collector.count_as_old()

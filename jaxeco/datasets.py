@@ -12,7 +12,7 @@ from typing import NamedTuple
 import pandas as pd
 
 from jaxeco.errors import DataError, choice
-from jaxeco.io.tables import read_table
+from jaxeco.io.tables.table import read_table
 from jaxeco.io.writing import drafting
 
 __all__ = ["credit", "names", "path"]

@@ -8,10 +8,33 @@ import sys
 import warnings
 from collections.abc import Iterable, Iterator
 from contextvars import ContextVar
-from typing import Any
+from typing import Any, Literal, NamedTuple, get_args
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
-_RECORD: ContextVar[list[str] | None] = ContextVar("record", default=None)
+_RECORD: ContextVar[list["Finding"] | None] = ContextVar("record", default=None)
+_SILENCED: ContextVar[tuple[str, ...]] = ContextVar("silenced", default=())
+
+# The manual's page on warnings explains each. A code is public, and never changes its meaning.
+# fmt: off
+Code = Literal[
+    # Of data, as they are read.
+    "bin_edges", "camera_times", "coordinate_units", "history_columns", "kind_of_histories",
+    "merged_samples", "missing_zeros", "season_labels", "similar_names", "time_order",
+    "uneven_times", "unused_columns", "visit_order",
+    # Of a model, as it is built.
+    "dropped", "formula_reading", "numbers_as_labels",
+    # Of a fit.
+    "coarse_grid", "detection_shape", "divergences", "few_clusters", "grouped_counts",
+    "impossible_values", "interrupted", "laplace", "little_replication", "mixing", "not_converged",
+    "not_identified", "other_maximum", "overdispersion", "prior_bound", "ridge", "ruled_out",
+    "small_groups", "small_mask", "truncated_sum", "unequal_sites", "unstable_growth",
+    # Of what is asked of a fit.
+    "checkpoint_behind", "extrapolation", "failed_refits", "mean_of_effects", "narrow_bootstrap",
+    "pareto_k", "profile", "projection", "sparse_stratum", "sub_models", "weak_test",
+    # Of a fit that was saved before warnings had codes.
+    "saved",
+]
+# fmt: on
 
 
 class DataError(ValueError):
@@ -19,23 +42,67 @@ class DataError(ValueError):
 
 
 class FitWarning(UserWarning):
-    """A fit that should not be trusted as it stands. The message says why and what to try."""
+    """A fit that should not be trusted as it stands. The message says why and what to try.
+
+    Attributes:
+        code: A short name for the kind of warning, such as "overdispersion". A message may be
+            reworded in a later release, but a code stays.
+    """
+
+    code: str = ""
+
+    @staticmethod
+    @contextlib.contextmanager
+    def silenced(*codes: str) -> Iterator[None]:
+        """Inside `with`, warnings of these codes are not shown. A fit still keeps their text.
+
+        Examples:
+            >>> import jaxeco as je
+            >>> with je.FitWarning.silenced("not_identified"):
+            ...     fit = je.occupancy(je.Survey([[1], [0], [1], [0]])).mle()
+            >>> fit.warnings[0][:31]
+            'On a boundary or not identified'
+        """
+        known = [choice("code", each, get_args(Code)) for each in codes]
+        token = _SILENCED.set((*_SILENCED.get(), *known))
+        try:
+            yield
+        finally:
+            _SILENCED.reset(token)
 
 
-def warn(message: str) -> None:
+class Finding(NamedTuple):
+    """What a check found. Programs select findings by their code, and never by their message.
+
+    One whose `scope` is "latent" bears only on draws of the latent states, and waits for those.
+    """
+
+    code: Code
+    message: str
+    scope: Literal["fit", "latent"] = "fit"
+
+    def warn(self) -> None:
+        warn(self.code, self.message)
+
+
+def warn(code: Code, message: str) -> None:
     """Issue a `FitWarning` that points at the user's own line."""
     if (record := _RECORD.get()) is not None:
-        record.append(message)
+        record.append(Finding(code, message))
+    if code in _SILENCED.get():
+        return
     frame, level = sys._getframe(), 1
     while frame.f_back and frame.f_code.co_filename.startswith((_PACKAGE, "<frozen")):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, FitWarning, stacklevel=level)
+    warning = FitWarning(message)
+    warning.code = code
+    warnings.warn(warning, stacklevel=level)
 
 
 @contextlib.contextmanager
-def recording() -> Iterator[list[str]]:
+def recording() -> Iterator[list[Finding]]:
     """The warnings that are issued inside, whatever the user's filters do with them."""
-    record: list[str] = []
+    record: list[Finding] = []
     token = _RECORD.set(record)
     try:
         yield record

@@ -22,7 +22,7 @@ from jaxeco.inference.mcmc.sampling import (
 from jaxeco.inference.optimise.estimation import Integration
 from jaxeco.inference.problem import choose_hardware
 from jaxeco.inference.refinement import fit_with_refinement
-from jaxeco.results.assumptions import require_possible
+from jaxeco.results.checks.assumptions import require_possible
 from jaxeco.storage.checkpoints import CheckpointFile
 
 _MAX_NUMBERS = 1_000_000_000

@@ -5,18 +5,17 @@ import warnings
 
 import numpy as np
 
-from jaxeco.core import missing
+from jaxeco.core import evaluation, missing
 from jaxeco.core.protocols import Switchable
 from jaxeco.core.specification import Specification
 from jaxeco.data.base import as_dataset, records_class
 from jaxeco.errors import DataError, FitWarning
-from jaxeco.families.registry import CONSTRUCTORS
+from jaxeco.families.shared.registry import CONSTRUCTORS
 from jaxeco.model import Model, specification_of
-from jaxeco.results import evaluation
-from jaxeco.results.fit import Fit
-from jaxeco.results.maximum import MLFit
-from jaxeco.results.posterior import BayesFit
-from jaxeco.results.selection import Selection
+from jaxeco.results.fits.fit import Fit
+from jaxeco.results.fits.maximum import MLFit
+from jaxeco.results.fits.posterior import BayesFit
+from jaxeco.results.fits.selection import Selection
 from jaxeco.storage import archive, schema, upgrades
 from jaxeco.storage.schema import Content, Maximum, Sample
 

@@ -15,17 +15,20 @@ from jaxeco.core.specification import Point, Specification, simulation_stream
 from jaxeco.data.base import as_dataset
 from jaxeco.errors import DataError, choice, flag, listing, warn, whole
 from jaxeco.inference.mcmc import blockwise, sampling
+from jaxeco.inference.optimise import sandwich
 from jaxeco.inference.optimise.estimation import estimate
+from jaxeco.inference.optimise.ridges import with_ridges
 from jaxeco.inference.problem import choose_hardware
 from jaxeco.inference.refinement import fit_with_refinement
 from jaxeco.inference.selection.run import select
-from jaxeco.results import assumptions, display, dredging, power, sandwich
-from jaxeco.results.averaging import Ranking
-from jaxeco.results.maximum import MLFit, new_ml_fit
-from jaxeco.results.posterior import BayesFit, new_bayes_fit
-from jaxeco.results.resampling import MAX_REPLICATES
-from jaxeco.results.ridges import with_ridges
-from jaxeco.results.selection import Selection, new_selection
+from jaxeco.results import display
+from jaxeco.results.checks import assumptions, power
+from jaxeco.results.checks.resampling import MAX_REPLICATES
+from jaxeco.results.comparison import dredging
+from jaxeco.results.comparison.averaging import Ranking
+from jaxeco.results.fits.maximum import MLFit, new_ml_fit
+from jaxeco.results.fits.posterior import BayesFit, new_bayes_fit
+from jaxeco.results.fits.selection import Selection, new_selection
 from jaxeco.runtime.meters import working
 
 Path = str | os.PathLike[str]
@@ -255,7 +258,7 @@ class Model(display.Printable):
             spec = spec.with_family(variant)
         terms = list_candidates(spec.parameters, switches, force, inclusion)
         if fault := borrowed_slope(spec.parameters, terms):
-            warn(f"select: {fault}")
+            warn("formula_reading", f"select: {fault}")
         config = fitting.checked_config(spec, "nuts", draws, warmup, chains, seed, target_accept)
         start = choice("start", start, ["dispersed", "null", "full"])
         options = fitting.checked_options(spec, dtype, devices, vectorize, progress)

@@ -6,9 +6,9 @@ import numpy as np
 
 from jaxeco.data import covariates
 from jaxeco.data.base import as_dataset, records_of
-from jaxeco.data.capture_records import CaptureRecords
-from jaxeco.data.spatial_records import SpatialRecords
-from jaxeco.data.survey_records import SurveyRecords
+from jaxeco.data.captures.records import CaptureRecords
+from jaxeco.data.spatial.records import SpatialRecords
+from jaxeco.data.survey.records import SurveyRecords
 
 
 def with_y(survey, y):

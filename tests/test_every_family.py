@@ -15,17 +15,17 @@ import pytest
 from scipy import special, stats
 
 import jaxeco as je
-from jaxeco.core import density
+from jaxeco.core import density, evaluation
 from jaxeco.core.packing import MANY_GRADIENTS, pack
 from jaxeco.core.protocols import EstimatesAbundance, Expects, LatentStates, Plots, SamplingOnly
 from jaxeco.core.specification import Point
 from jaxeco.data.base import records_of
-from jaxeco.families.registry import CONSTRUCTORS
+from jaxeco.families.shared.registry import CONSTRUCTORS
 from jaxeco.inference.mcmc import chains, sampling, transition
 from jaxeco.inference.optimise.objective import Objective
 from jaxeco.inference.problem import build_problem
 from jaxeco.inference.selection.run import rough_log_odds
-from jaxeco.results import evaluation, requests
+from jaxeco.results.prediction import predictand
 from jaxeco.runtime.devices import Hardware
 from tests import cases, processes
 from tests.records import take_units
@@ -79,7 +79,7 @@ def with_a_state(data):
 def predictable(fit):
     """Some quantities exist only as draws."""
     spec = fit._spec
-    asked = {name: requests.quantity_of(spec, name, None) for name in requests.quantities(spec)}
+    asked = {name: predictand.quantity_of(spec, name, None) for name in predictand.quantities(spec)}
     return [name for name, each in asked.items() if isinstance(fit, je.BayesFit) or each.cells]
 
 

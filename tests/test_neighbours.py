@@ -13,7 +13,7 @@ import pytest
 from numpyro.contrib.control_flow import scan
 
 import jaxeco as je
-from jaxeco.results import cross_validation
+from jaxeco.results.checks import cross_validation
 from jaxeco.runtime import cache, compiling
 from tests.cases import occupancy
 from tests.quiet import quietly

@@ -68,8 +68,10 @@ def complete_cases(
         by_unit = after.by_unit(dropped)
         bias = f" They are missing more often where {kind}, which can bias the estimates."
         warn(
+            "dropped",
             f"Dropped {by_unit.sum():,.0f} observation(s), at {np.count_nonzero(by_unit):,} of the "
-            f"{family.units}, for missing covariates. The first: {first}.{bias if strength else ''}"
+            f"{family.units}, for missing covariates. The first: {first}."
+            f"{bias if strength else ''}",
         )
     return data
 

@@ -13,11 +13,11 @@ from jaxeco.core.holds import read_holds
 from jaxeco.core.missing import complete_cases
 from jaxeco.core.parameters import Parameters
 from jaxeco.core.predictor import Predictor
-from jaxeco.core.protocols import Derives, Nuisance, Simulator
+from jaxeco.core.protocols import Comparable, Derives, Nuisance, Simulator
 from jaxeco.core.quantities import Simulated, Variable
 from jaxeco.core.random_effects import PlacedTerm, counts_of, from_standard, transforms_of
 from jaxeco.data.base import Dataset
-from jaxeco.data.survey_records import SurveyRecords
+from jaxeco.data.survey.records import SurveyRecords
 from jaxeco.errors import DataError, whole
 from jaxeco.formula.encoding import Encoding
 from jaxeco.runtime.hosts import alone, gather_for
@@ -253,3 +253,9 @@ def _require_distinct_units(spec: Specification) -> None:
                     f"local_rows: each host has its own numbering of {name}. Put the random effect "
                     "on a column of ids that no two hosts share."
                 )
+
+
+def comparable(spec: Specification) -> Comparable:
+    if not isinstance(spec.family, Comparable):
+        raise DataError(f"{spec.family.title} has no observations by which to compare fits.")
+    return spec.family

@@ -11,7 +11,7 @@ from jaxeco.data.cells import Cells, Column
 from jaxeco.data.keys import pick
 from jaxeco.errors import DataError, listing
 from jaxeco.io.names import label
-from jaxeco.io.tables import as_table
+from jaxeco.io.tables.table import as_table
 from jaxeco.io.text import is_path
 from jaxeco.io.values import as_array, as_pandas
 

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from jaxeco.data.base import Records
-from jaxeco.data.capture_records import CaptureRecords
+from jaxeco.data.captures.records import CaptureRecords
 from jaxeco.data.cells import Cells
-from jaxeco.data.distance_records import DistanceRecords
-from jaxeco.data.survey_records import SurveyRecords
+from jaxeco.data.survey.records import SurveyRecords
+from jaxeco.data.transects.records import DistanceRecords
 from jaxeco.errors import DataError
 from jaxeco.io.values import frozen
 

@@ -10,8 +10,8 @@ from jaxtyping import Int
 
 from jaxeco.errors import DataError
 from jaxeco.io.ids import check_ids
-from jaxeco.io.names import label
-from jaxeco.io.tables import Table
+from jaxeco.io.names import find_column, label
+from jaxeco.io.tables.table import Table
 
 Codes = Int[np.ndarray, " rows"]
 
@@ -135,3 +135,12 @@ def own_labels(index: pd.Index, where: str, unit: str) -> pd.Index:
         f"{where}: {unit} {label(index[index.duplicated()][0])} is in the index twice. "
         f"Give each {unit} one row and its own label."
     )
+
+
+def counting(size: int) -> pd.Index:
+    return pd.RangeIndex(1, size + 1)
+
+
+def hides_factor(column: Any, axis: str) -> bool:
+    """Whether an id column has its axis's name, which should stay a factor and not a number."""
+    return find_column(axis, [column], axis) is not None

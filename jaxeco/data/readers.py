@@ -8,15 +8,17 @@ from typing import Any
 
 import numpy as np
 
-from jaxeco.data import capture_codes, capture_kinds, wide
+from jaxeco.data.captures import codes
+from jaxeco.data.captures import kinds as capture_kinds
+from jaxeco.data.captures.histories import CaptureHistories
 from jaxeco.data.covariates import named
-from jaxeco.data.histories import CaptureHistories
-from jaxeco.data.survey import Survey
+from jaxeco.data.survey import wide
+from jaxeco.data.survey.survey import Survey
 from jaxeco.errors import DataError, choice
-from jaxeco.io import mark, mark_kinds
+from jaxeco.io.mark import inp, kinds
 from jaxeco.io.names import find_column
 from jaxeco.io.presence import read_pao
-from jaxeco.io.tables import as_table, is_ch_table
+from jaxeco.io.tables.table import as_table, is_ch_table
 from jaxeco.io.text import decode, read_bytes
 from jaxeco.io.values import refuse
 
@@ -71,21 +73,21 @@ def read_mark(
           by animal: 'sex'
     """
     raw, name = read_bytes(path)
-    kind = None if kind is None else choice("kind", kind, mark_kinds.KINDS)
+    kind = None if kind is None else choice("kind", kind, kinds.KINDS)
     if secondary is not None:
         kind = kind or "live"
     by_occasion = named(occasion_covs, "occasion_covs")
     options: dict[str, Any] = {"occasions": occasions, "secondary": secondary}
     of_nests = kind == "nests" and _names_nests(raw, name)
     if not (of_nests or is_ch_table(raw)):
-        found = mark.read_inp(raw, name, groups, covariates, kind, intervals)
+        found = inp.read_inp(raw, name, groups, covariates, kind, intervals)
     elif groups is not None or covariates is not None:
         raise DataError(
             f"{name} is a table that names its columns. Leave out groups and covariates."
         )
     elif of_nests:
         return CaptureHistories(path, None, by_occasion, None, intervals, kind="nests", **options)
-    elif kind in mark_kinds.BLOCKS:
+    elif kind in kinds.BLOCKS:
         raise DataError(f"{name} is a table of histories, not of {kind}. Leave out kind=.")
     else:
         found = _ch_table(path, kind, intervals)
@@ -105,7 +107,7 @@ def _names_nests(raw: bytes, name: str) -> bool:
     return bool(re.search("first[ ._]?found", text.partition("/*")[0]))
 
 
-def _check_lines(found: mark.Encounters) -> None:
+def _check_lines(found: inp.Encounters) -> None:
     """The checks that `CaptureHistories` will make, here so that a message can give the line."""
     if found.places is None:
         return
@@ -113,11 +115,11 @@ def _check_lines(found: mark.Encounters) -> None:
     if found.kind == "nests":
         capture_kinds.nest_days(found.histories, place)
     else:
-        coded = capture_codes.encode(found.histories, lambda i: place(i // width))
+        coded = codes.encode(found.histories, lambda i: place(i // width))
         capture_kinds.paired(*coded, found.freq < 0, place)
 
 
-def _ch_table(path: str | os.PathLike[str], kind: str | None, intervals: Any) -> mark.Encounters:
+def _ch_table(path: str | os.PathLike[str], kind: str | None, intervals: Any) -> inp.Encounters:
     table = as_table(path, ids="ch")
     ch, counts = table.name("ch", "path"), find_column("freq", table.frame.columns, table.source)
     strings, place = table.frame[ch].fillna("").astype(str).tolist(), table.place(ch)
@@ -130,8 +132,8 @@ def _ch_table(path: str | os.PathLike[str], kind: str | None, intervals: Any) ->
     freq = np.ones(len(strings)) if counts is None else table.numbers([counts])[:, 0]
     refuse(~np.isfinite(freq), freq, table.place(counts), "is not a frequency. Fill it in.")
     covs = {str(name): v.array for name, v in table.frame.items() if name not in (ch, counts)}
-    histories, kind = mark.occasions(strings, freq, kind, table.source, place)
-    return mark.Encounters(histories, covs, freq, intervals, kind)
+    histories, kind = inp.occasions(strings, freq, kind, table.source, place)
+    return inp.Encounters(histories, covs, freq, intervals, kind)
 
 
 def read_presence(

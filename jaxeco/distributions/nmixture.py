@@ -147,7 +147,10 @@ class NMixture(Marginal):
             if max_n is None:
                 max_n = needed
             elif max_n < needed:
-                warn(f"max_n={max_n} cuts off the posterior of N. Raise it to {needed} or more.")
+                warn(
+                    "truncated_sum",
+                    f"max_n={max_n} cuts off the posterior of N. Raise it to {needed} or more.",
+                )
         if max_n is None:
             raise DataError("Under jit, vmap or grad, posterior needs max_n= to size its result.")
         return self._evaluate(_table, y, options=(max_n + 1,))

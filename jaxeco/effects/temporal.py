@@ -160,8 +160,9 @@ def _warn_of_sorted_labels(
     alike = len({re.sub(r"\d", "0", name) for name in names}) == 1
     if given and not column.cat.ordered and names == sorted(names) and not alike:
         warn(
+            "time_order",
             f"{evaluate.where}: the times of {time.label} are taken in alphabetical order: "
-            f"{listing(names)}. Give the order with pd.Categorical(..., categories, ordered=True)."
+            f"{listing(names)}. Give the order with pd.Categorical(..., categories, ordered=True).",
         )
 
 

@@ -224,13 +224,14 @@ class Encoding:
 
     def _warn_of_names_and_terms(self) -> None:
         for message in self._trends.warnings if self._trends else ():
-            warn(message)
+            warn("formula_reading", message)
         for terms in (self.formula.fixed, *(term.slopes for term in self.formula.random)):
             if terms.surprising:
                 warn(
+                    "formula_reading",
                     f"{self.where} is read as in R, where 0, 1 and a lone minus are not multiplied "
                     f"out like terms. That leaves {terms}. Write out the terms that you mean, and "
-                    "put arithmetic inside I(...)."
+                    "put arithmetic inside I(...).",
                 )
 
     def _warn_of_logicals(
@@ -241,9 +242,10 @@ class Encoding:
         for name in unlike_r(fixed, logicals, matrix, values, used, gather) if logicals else ():
             test = name[1:] if name.startswith("I(") else f"({name})"
             warn(
+                "formula_reading",
                 f"{self.where}: {name} counts as 1 or 0, so its terms are 0 where it is false. R "
                 f"would estimate them there too. For R's model write factor{test}. To keep this "
-                f"one write I(1 * {test})."
+                f"one write I(1 * {test}).",
             )
 
     def _offset(self, evaluate: Evaluator) -> Float[np.ndarray, " cells"] | None:

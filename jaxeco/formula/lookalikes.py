@@ -101,9 +101,10 @@ def warn_of_lookalikes(context: Context, column: pd.Series) -> None:
     odd = [not each for each in alike]
     shown = int(np.argmax(odd if any(odd) else [not NUMBER.fullmatch(text) for text in texts]))
     warn(
+        "numbers_as_labels",
         f"{context.where}: column {column.name!r} looks like {kind}, but is read as a factor with "
         f"{len(texts):,} levels. It holds {str(distinct[shown])!r} at "
         f"{context.cells.place(int(np.argmax(codes == shown)))}"
         f"{', which is unlike the rest and may need correcting' * any(odd)}. {cure} "
-        f"If the values are labels, write factor({column.name})."
+        f"If the values are labels, write factor({column.name}).",
     )

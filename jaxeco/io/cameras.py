@@ -12,9 +12,9 @@ from jaxtyping import Bool
 
 from jaxeco.errors import DataError, listing, warn
 from jaxeco.io.names import find_column, label
-from jaxeco.io.tables import Table, as_table
+from jaxeco.io.tables.table import Table, as_table
+from jaxeco.io.tables.timestamps import Times, read_times
 from jaxeco.io.text import is_path
-from jaxeco.io.timestamps import Times, read_times
 
 # The names that each column may have: Camtrap DP's, camtrapR's, and a plain one.
 _STATION = ("Station", "site")
@@ -185,7 +185,8 @@ def _warn_of_clocks(table: Table, key: Any) -> None:
         doubted = table.frame[name].map(label).str.lower().isin(["true", "1"])
         if doubted.any():
             warn(
+                "camera_times",
                 f"{table.source}: {name} is true for {listing(table.frame[key][doubted], 5)}, so "
                 "their records may fall in the wrong occasions. Correct the times, or leave those "
-                "deployments out of both tables."
+                "deployments out of both tables.",
             )

@@ -40,7 +40,10 @@ def check_ids(ids: Iterable[Any], place: Place) -> None:
             "and save the file again."
         )
     for text, problem in _suspects(list(texts)):
-        warn(f"{place(texts[text])}: {text!r} counts as an id of its own, but {problem}")
+        warn(
+            "similar_names",
+            f"{place(texts[text])}: {text!r} counts as an id of its own, but {problem}",
+        )
         return
 
 

@@ -11,7 +11,7 @@ from jaxtyping import Float
 
 from jaxeco.errors import DataError
 from jaxeco.io.ids import FAILED_FORMULA
-from jaxeco.io.tables import Table
+from jaxeco.io.tables.table import Table
 from jaxeco.io.text import decode, read_bytes
 from jaxeco.io.values import MISSING, Place, as_numbers, check_counts, check_size, is_blank, refuse
 

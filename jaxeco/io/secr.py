@@ -9,15 +9,15 @@ import pandas as pd
 from jaxtyping import Float
 
 from jaxeco.errors import DataError, listing
-from jaxeco.io.columns import is_value, typed_columns
 from jaxeco.io.names import label
-from jaxeco.io.parquet import is_parquet
-from jaxeco.io.r_files import is_r_file
-from jaxeco.io.rows import Row, text_rows
-from jaxeco.io.tables import Table, as_table
+from jaxeco.io.tables.columns import is_value, typed_columns
+from jaxeco.io.tables.parquet import is_parquet
+from jaxeco.io.tables.r_files import is_r_file
+from jaxeco.io.tables.rows import Row, text_rows
+from jaxeco.io.tables.table import Table, as_table
+from jaxeco.io.tables.workbooks import is_workbook
 from jaxeco.io.text import decode, is_path, read_bytes
 from jaxeco.io.values import as_numbers
-from jaxeco.io.workbooks import is_workbook
 
 _NAMES = {
     "season": r"season|session(?:[._ ]?id)?",

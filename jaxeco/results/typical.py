@@ -15,7 +15,7 @@ from jaxeco.effects.temporal import Temporal
 from jaxeco.errors import DataError
 from jaxeco.io.names import label
 from jaxeco.results import wording
-from jaxeco.results.requests import quantity_of
+from jaxeco.results.prediction.predictand import quantity_of
 
 
 def _at_blank_rows(spec: Specification, quantity: str, count: int) -> Quantity | None:

@@ -11,9 +11,9 @@ from jaxeco.core.candidates import left_out
 from jaxeco.core.family import NO_ARRAYS, D
 from jaxeco.core.specification import Point, Specification
 from jaxeco.inference.optimise.estimation import Estimate
-from jaxeco.results.checks import GoodnessOfFit
-from jaxeco.results.totals import Totals, totals
-from jaxeco.results.unknowns import Unknowns
+from jaxeco.results.checks.goodness import GoodnessOfFit
+from jaxeco.results.latent.parameter_draws import Unknowns
+from jaxeco.results.latent.totals import Totals, totals
 
 
 class FitView(NamedTuple, Generic[D]):

@@ -6,16 +6,16 @@ from typing import Any
 
 from jaxeco.core.predictor import needed
 from jaxeco.core.specification import Specification
-from jaxeco.data.capture_records import CaptureRecords
-from jaxeco.data.distance_records import DistanceRecords
-from jaxeco.data.spatial_records import SpatialRecords
+from jaxeco.data.captures.records import CaptureRecords
+from jaxeco.data.spatial.records import SpatialRecords
 from jaxeco.data.summaries import unit_name
+from jaxeco.data.transects.records import DistanceRecords
 from jaxeco.effects.effect import Effect
 from jaxeco.effects.grouped import ByGroup
 from jaxeco.effects.spatial.field import Field
 from jaxeco.formula.columns import Coefficient
 from jaxeco.formula.transforms import Factor
-from jaxeco.results.requests import quantities, quantity_of
+from jaxeco.results.prediction.predictand import quantities, quantity_of
 
 _NAME = r"(`[^`]+`|[\w.]+)"
 _CALLS = {

@@ -166,4 +166,7 @@ class CheckpointFile:
     def warn_if_behind(self) -> None:
         """At the end of a run, which a failed write does not stop."""
         if self.failures:
-            warn(f"The run went on, but its checkpoint is behind it: {self.failures[-1]}")
+            warn(
+                "checkpoint_behind",
+                f"The run went on, but its checkpoint is behind it: {self.failures[-1]}",
+            )

@@ -11,8 +11,8 @@ from numpy.polynomial import chebyshev
 from scipy import optimize, special
 
 import jaxeco as je
+from jaxeco.core import evaluation
 from jaxeco.core.specification import Point
-from jaxeco.results import evaluation
 from tests.quiet import quietly
 from tests.test_every_family import assert_sane, case_of
 

@@ -10,11 +10,13 @@ from scipy import stats
 from scipy.special import expit, softmax
 
 import jaxeco as je
-from jaxeco.core import density
+from jaxeco.core import density, evaluation
 from jaxeco.core.packing import FEW_GRADIENTS, pack
 from jaxeco.core.specification import Point
-from jaxeco.results import checks, evaluation, latent, prediction, questions, requests
-from jaxeco.results.newdata import new_rows
+from jaxeco.results.checks import goodness
+from jaxeco.results.latent import states as latent
+from jaxeco.results.prediction import estimates, predictand, sums
+from jaxeco.results.prediction.newdata import new_rows
 from jaxeco.runtime.devices import Hardware
 from tests.cases import cooccurrence, multistate_occupancy
 from tests.cases._surveys import design
@@ -28,9 +30,9 @@ PAIR = cooccurrence.design(4, 2)
 
 
 def predicted(model, values, name, rows=None):
-    asked = requests.request(model._spec, name, new_rows(model._spec, rows), None)
+    asked = predictand.request(model._spec, name, new_rows(model._spec, rows), None)
     point = Point(np.array([[values[label] for label in model.labels]]))
-    return pd.Series(prediction.natural(asked, point)[0], asked.index)
+    return pd.Series(estimates.natural(asked, point)[0], asked.index)
 
 
 @pytest.mark.parametrize(
@@ -97,8 +99,8 @@ def test_a_list_of_visits_gives_the_numbers_of_a_rectangle(name, monkeypatch, x6
         values = np.pad(point.values, (0, len(inputs.held) - len(point.values)))
         loglik = jax.jit(density.loglik, static_argnums=0)(structure, inputs, values)
         states = latent.summarise(spec, point.at(None), 0.95)["estimate"]
-        fitness = checks.measure(spec.family.statistics(), spec.arguments(point), spec.data)
-        assert requests.request(spec, "detection", None, None).index.size
+        fitness = goodness.measure(spec.family.statistics(), spec.arguments(point), spec.data)
+        assert predictand.request(spec, "detection", None, None).index.size
         assert np.isfinite([loglik, *fitness]).all()
         found.append(np.r_[loglik, states, fitness])
         new = spec.simulate(np.random.default_rng(0), point).data
@@ -298,7 +300,7 @@ def test_marginal_and_conditional_occupancy():
     ],
 )
 def test_a_mean_is_never_across_outcomes(build, data, name, by, kept):
-    assert questions.question(build(data)._spec, name, None, None, by).index.names == [by, *kept]
+    assert sums.question(build(data)._spec, name, None, None, by).index.names == [by, *kept]
 
 
 @pytest.mark.parametrize("listed", [True, False])
@@ -307,9 +309,9 @@ def test_each_species_detection_is_of_its_own_visits(listed, monkeypatch):
     rows = test_ragged.table("species", counts=False, busiest=130)
     spec = je.cooccurrence(test_ragged.survey(rows, "species"), detection="~ w")._spec
     assert spec.data.listed == listed
-    mean = questions.question(spec, "detection", None, None, "species")
+    mean = sums.question(spec, "detection", None, None, "species")
     assert len(mean.summing.rows) == spec.data.made.sum()
-    assert set(requests.request(spec, "detection_b", None, None).index.unique("species")) == {"b"}
+    assert set(predictand.request(spec, "detection_b", None, None).index.unique("species")) == {"b"}
 
 
 def test_a_key_of_two_species_is_kept_in_a_form_that_a_file_can_hold():
@@ -364,9 +366,9 @@ def test_a_mean_over_effects_that_differ_by_outcome_is_warned_of():
         je.multistate_occupancy(survey, f"~ 0 + state + ({slopes}|g)")._spec
         for slopes in ("1", "0 + state")
     )
-    requests.request(shared, "occupancy", None, "mean")
+    predictand.request(shared, "occupancy", None, "mean")
     with pytest.warns(je.FitWarning, match="rose and fell together"):
-        requests.request(own, "occupancy", None, "mean")
+        predictand.request(own, "occupancy", None, "mean")
 
 
 @pytest.mark.slow

@@ -6,12 +6,13 @@ import pandas as pd
 import pytest
 
 import jaxeco as je
-from jaxeco.core import density
+from jaxeco.core import density, evaluation
 from jaxeco.core.packing import FEW_GRADIENTS, pack
 from jaxeco.core.specification import Point
 from jaxeco.data.base import as_dataset, records_of
 from jaxeco.formula import encoding
-from jaxeco.results import checks, evaluation, latent
+from jaxeco.results.checks import goodness
+from jaxeco.results.latent import states
 from jaxeco.runtime.devices import Hardware
 
 DETECTION = "~ scale(w) + scale(x) + offset(w / 3)"
@@ -79,12 +80,12 @@ def test_both_layouts_give_the_same_numbers(name, monkeypatch, x64):
         total, gradient = jax.jit(jax.value_and_grad(density.loglik, 2), static_argnums=0)(
             structure, inputs, padded, point.effects
         )
-        statistics = checks.choose_statistics(spec.family, None)
+        statistics = goodness.choose_statistics(spec.family, None)
         return [
             total,
             gradient[: len(values)],
-            latent.summarise(spec, point.at(None), 0.9).to_numpy(),
-            checks.measure(statistics, spec.arguments(point), spec.data),
+            states.summarise(spec, point.at(None), 0.9).to_numpy(),
+            goodness.measure(statistics, spec.arguments(point), spec.data),
             *spec.family.compared(*spec.arguments(point), spec.data)[:1],
             *spec.family.fingerprint(spec.data),
         ]

@@ -8,8 +8,8 @@ from scipy import stats
 from scipy.special import expit, softmax
 
 import jaxeco as je
+from jaxeco.core import evaluation
 from jaxeco.core.specification import Point
-from jaxeco.results import evaluation
 from tests.cases import cooccurrence
 from tests.records import with_y
 

@@ -12,8 +12,8 @@ from scipy.special import expit
 
 import jaxeco as je
 from benchmarks import survey_data
+from jaxeco.core import evaluation
 from jaxeco.core.specification import Point
-from jaxeco.results import evaluation
 from tests.quiet import quietly
 
 FOLDER = Path(__file__).parents[1] / "reference"

@@ -214,8 +214,8 @@ SIMULATORS = {
 
 @pytest.mark.parametrize("name", SIMULATORS)
 def test_the_simulator_follows_the_density(name):
+    from jaxeco.core.evaluation import logliks
     from jaxeco.core.specification import Point
-    from jaxeco.results.evaluation import logliks
 
     (build, options, inner), sites = SIMULATORS[name], 40_000
     model = build(je.Survey(np.zeros((sites, *inner))), detection="~ visit", **options)

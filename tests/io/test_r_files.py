@@ -10,7 +10,7 @@ from numpy.testing import assert_array_equal
 from pandas.testing import assert_frame_equal
 
 from jaxeco import DataError, FitWarning, Survey, read_table
-from jaxeco.io import r_files
+from jaxeco.io.tables import r_files
 
 nan = np.nan
 R = Path(__file__).parent / "r"

@@ -124,5 +124,5 @@ def test_names_that_a_spreadsheet_has_damaged_would_merge_animals(read):
 def test_an_unknown_code_page_gets_a_cure_that_this_reader_has(tmp_path):
     (tmp_path / "capt.txt").write_text("1 полёвка 1 A\n", encoding="cp1251")
     (tmp_path / "trap.txt").write_text("A 0 0\nB 30 0\n")
-    with pytest.raises(je.DataError, match=r"capt.txt, line 1.*Save it as UTF-8\.$"):
+    with pytest.raises(je.DataError, match=r"capt.txt is not.*Save it as UTF-8\.$"):
         je.read_secr(tmp_path / "capt.txt", tmp_path / "trap.txt")

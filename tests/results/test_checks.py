@@ -4,7 +4,7 @@ import pytest
 from scipy import special, stats
 
 import jaxeco as je
-from jaxeco.results import cross_validation
+from jaxeco.results.checks import cross_validation
 from tests.cases import nmixture, occupancy
 from tests.quiet import quietly
 from tests.records import with_y

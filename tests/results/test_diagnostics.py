@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 from arviz_stats.base import array_stats
 
-from jaxeco.results.diagnostics import mixing
+from jaxeco.results.checks.diagnostics import mixing
 
 
 @pytest.mark.parametrize("shape", [(4, 200), (3, 101), (1, 50)])

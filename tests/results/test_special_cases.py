@@ -6,7 +6,7 @@ import pytest
 
 import jaxeco as je
 from jaxeco.inference.optimise.estimation import Estimate
-from jaxeco.results.special_cases import obstacle
+from jaxeco.results.comparison.special_cases import obstacle
 from tests.quiet import quietly
 
 RNG = np.random.default_rng(1)

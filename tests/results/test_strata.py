@@ -9,8 +9,8 @@ import pytest
 from scipy import stats
 
 import jaxeco as je
+from jaxeco.core import evaluation
 from jaxeco.core.specification import Point
-from jaxeco.results import evaluation
 from jaxeco.storage.schema import Maximum
 
 pytestmark = pytest.mark.slow

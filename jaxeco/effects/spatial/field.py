@@ -45,9 +45,10 @@ def _warn_of_degrees(places: Places, names: list[str], where: str) -> None:
     offset = (least > np.maximum(5, np.ptp(places, axis=0) / 2)) & (largest <= 90)
     if largest.max() <= 360 and largest.min() <= 90 and (named or offset.any()):
         warn(
+            "coordinate_units",
             f"{where}: {names[0]} and {names[1]} look like degrees, which are of different lengths "
             "east and north, so distances are distorted. Project them, to UTM for instance. If "
-            "they are not degrees, subtract their means and use other names than lon and lat."
+            "they are not degrees, subtract their means and use other names than lon and lat.",
         )
 
 

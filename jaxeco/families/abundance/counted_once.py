@@ -11,8 +11,8 @@ from jaxtyping import Array, Float
 from jaxeco.core.family import Arrays, Traits
 from jaxeco.core.protocols import Counts, LatentStates, Statistic
 from jaxeco.core.quantities import Dispersion, Latent, Simulated
-from jaxeco.data.survey_records import SurveyRecords
-from jaxeco.families.surveys import SurveyFamily
+from jaxeco.data.survey.records import SurveyRecords
+from jaxeco.families.shared.surveys import SurveyFamily
 
 
 def rough_log_abundance(data: SurveyRecords) -> float:

@@ -4,7 +4,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxeco.core.quantities import Dispersion
-from jaxeco.data.survey_records import SurveyRecords
+from jaxeco.data.survey.records import SurveyRecords
 
 
 def between_visits(data: SurveyRecords, p: Float[np.ndarray, "*cells"], cure: str) -> Dispersion:

@@ -57,9 +57,10 @@ def in_column_order(histories: Sequence[str], names: Sequence[str]) -> tuple[str
             guessed = any("." in each and len(code) == len(each) for code, each in pairs)
             if guessed and reading != list(histories):
                 warn(
+                    "history_columns",
                     f"histories: the columns {listing(names, 32)} are taken to hold "
                     f"{listing(reading, 32)}, as their names suggest. If the names mean something "
-                    "else, such as days, rename the columns."
+                    "else, such as days, rename the columns.",
                 )
             return tuple(reading)
     if _are_numbered(codes):
@@ -76,8 +77,9 @@ def in_column_order(histories: Sequence[str], names: Sequence[str]) -> tuple[str
     if wrong and 2 * sum(map(bool, spelt)) >= len(names):
         k = wrong[0]
         warn(
+            "history_columns",
             f"histories: the column {names[k]!r} is taken to hold {histories[k]!r}, though its "
             f"name suggests {spelt[k]!r}. Columns go by position unless all are named by their "
-            "histories. Name them so, or give histories in the columns' order."
+            "histories. Name them so, or give histories in the columns' order.",
         )
     return tuple(histories)

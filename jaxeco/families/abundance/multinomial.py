@@ -19,12 +19,12 @@ from jaxeco.core.specification import Specification
 from jaxeco.data import covariates
 from jaxeco.data.base import records_of
 from jaxeco.data.cells import Cells, Column
-from jaxeco.data.survey import Survey
-from jaxeco.data.survey_records import SurveyRecords
+from jaxeco.data.survey.records import SurveyRecords
+from jaxeco.data.survey.survey import Survey
 from jaxeco.errors import DataError, listing
 from jaxeco.families.abundance.counted_once import CountedOnce, rough_log_abundance
 from jaxeco.families.abundance.history_columns import in_column_order
-from jaxeco.families.registry import constructor
+from jaxeco.families.shared.registry import constructor
 from jaxeco.io.names import label
 from jaxeco.kernels import multinomial as kernel
 from jaxeco.kernels.numerics import safe_log, softplus

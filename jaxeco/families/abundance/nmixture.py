@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxeco.core.evaluation import loglik_on_host
 from jaxeco.core.family import Arrays, Extra, Observed, Part, Traits
 from jaxeco.core.links import LOG, LOGIT
 from jaxeco.core.protocols import (
@@ -25,17 +26,21 @@ from jaxeco.core.quantities import (
 from jaxeco.core.specification import Specification
 from jaxeco.data.base import records_of
 from jaxeco.data.cells import Cells
-from jaxeco.data.survey import Survey
-from jaxeco.data.survey_records import SurveyRecords
+from jaxeco.data.survey.records import SurveyRecords
+from jaxeco.data.survey.survey import Survey
 from jaxeco.errors import DataError, choice, whole
 from jaxeco.families.abundance.dispersion import between_visits, of_poisson_counts
-from jaxeco.families.registry import constructor
-from jaxeco.families.surveys import SurveyFamily, observe_visits, site_and_visit_parts, visits_of
+from jaxeco.families.shared.registry import constructor
+from jaxeco.families.shared.surveys import (
+    SurveyFamily,
+    observe_visits,
+    site_and_visit_parts,
+    visits_of,
+)
 from jaxeco.kernels import nmixture as kernel
 from jaxeco.kernels.numerics import softplus
 from jaxeco.kernels.series import MAX_TERMS
 from jaxeco.model import Model
-from jaxeco.results.evaluation import loglik_on_host
 
 _CUT_OFF = 1e-4
 

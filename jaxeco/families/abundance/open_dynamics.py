@@ -7,9 +7,9 @@ from jaxtyping import Float
 
 from jaxeco.core.family import Arrays
 from jaxeco.core.links import LOG, LOGIT
-from jaxeco.data.survey_records import SurveyRecords
+from jaxeco.data.survey.records import SurveyRecords
 from jaxeco.errors import DataError, choice, listing
-from jaxeco.families.surveys import informed
+from jaxeco.families.shared.surveys import informed
 from jaxeco.kernels.open_nmixture import log_gains
 
 PARTS = {

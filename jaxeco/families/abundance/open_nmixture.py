@@ -25,8 +25,8 @@ from jaxeco.core.quantities import Dispersion, Latent, Quantity, Simulated
 from jaxeco.core.specification import Specification
 from jaxeco.data.base import records_of
 from jaxeco.data.cells import Cells
-from jaxeco.data.survey import Survey
-from jaxeco.data.survey_records import SurveyRecords
+from jaxeco.data.survey.records import SurveyRecords
+from jaxeco.data.survey.survey import Survey
 from jaxeco.errors import DataError, choice, whole
 from jaxeco.families.abundance import open_dynamics
 from jaxeco.families.abundance.dispersion import between_visits
@@ -40,8 +40,8 @@ from jaxeco.families.abundance.open_sums import (
     shortfall,
 )
 from jaxeco.families.abundance.trend_checks import within_seasons
-from jaxeco.families.registry import constructor
-from jaxeco.families.surveys import SurveyFamily, informed, require_first_season
+from jaxeco.families.shared.registry import constructor
+from jaxeco.families.shared.surveys import SurveyFamily, informed, require_first_season
 from jaxeco.io.values import refuse
 from jaxeco.model import Model
 

@@ -8,15 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxeco.core.evaluation import observations, units_last
 from jaxeco.core.family import Arrays, Observed
-from jaxeco.data.survey_records import SurveyRecords
+from jaxeco.data.survey.records import SurveyRecords
 from jaxeco.families.abundance.open_dynamics import RATES
 from jaxeco.families.abundance.trend import MAX_NODES, tallies_of
-from jaxeco.families.surveys import informed, observe_visits, visits_of
+from jaxeco.families.shared.surveys import informed, observe_visits, visits_of
 from jaxeco.kernels import open_nmixture as kernel
 from jaxeco.kernels import trend, trend_grid
 from jaxeco.kernels.numerics import softplus
-from jaxeco.results.evaluation import observations, units_last
 from jaxeco.runtime.programs import Program
 
 MAX_SIZE = 1_024

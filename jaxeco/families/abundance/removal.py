@@ -11,11 +11,11 @@ from jaxeco.core.family import Arrays, Observed, Part
 from jaxeco.core.links import LOG, LOGIT
 from jaxeco.core.specification import Specification
 from jaxeco.data.base import records_of
-from jaxeco.data.survey import Survey
-from jaxeco.data.survey_records import SurveyRecords
+from jaxeco.data.survey.records import SurveyRecords
+from jaxeco.data.survey.survey import Survey
 from jaxeco.families.abundance.counted_once import CountedOnce, rough_log_abundance
-from jaxeco.families.registry import constructor
-from jaxeco.families.surveys import observe_visits, site_and_visit_parts, visits_of
+from jaxeco.families.shared.registry import constructor
+from jaxeco.families.shared.surveys import observe_visits, site_and_visit_parts, visits_of
 from jaxeco.kernels import removal as kernel
 from jaxeco.kernels.numerics import softplus
 from jaxeco.model import Model

@@ -21,11 +21,11 @@ from jaxeco.core.quantities import (
 )
 from jaxeco.core.specification import Specification
 from jaxeco.data.base import records_of
-from jaxeco.data.survey import Survey
-from jaxeco.data.survey_records import SurveyRecords
-from jaxeco.families.detections import detect, mackenzie_bailey, observe_detections
-from jaxeco.families.registry import constructor
-from jaxeco.families.surveys import SurveyFamily, site_and_visit_parts, visits_of
+from jaxeco.data.survey.records import SurveyRecords
+from jaxeco.data.survey.survey import Survey
+from jaxeco.families.shared.detections import detect, mackenzie_bailey, observe_detections
+from jaxeco.families.shared.registry import constructor
+from jaxeco.families.shared.surveys import SurveyFamily, site_and_visit_parts, visits_of
 from jaxeco.kernels import royle_nichols as kernel
 from jaxeco.kernels.numerics import softplus
 from jaxeco.model import Model

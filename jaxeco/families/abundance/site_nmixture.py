@@ -29,12 +29,12 @@ from jaxeco.core.quantities import (
 from jaxeco.core.specification import Specification
 from jaxeco.data.base import records_of
 from jaxeco.data.cells import Cells
-from jaxeco.data.survey import Survey
-from jaxeco.data.survey_records import SurveyRecords
+from jaxeco.data.survey.records import SurveyRecords
+from jaxeco.data.survey.survey import Survey
 from jaxeco.errors import DataError
 from jaxeco.families.abundance.dispersion import between_visits
-from jaxeco.families.registry import constructor
-from jaxeco.families.surveys import SurveyFamily
+from jaxeco.families.shared.registry import constructor
+from jaxeco.families.shared.surveys import SurveyFamily
 from jaxeco.kernels import site_nmixture as kernel
 from jaxeco.model import Model
 

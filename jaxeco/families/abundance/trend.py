@@ -31,14 +31,14 @@ from jaxeco.core.quantities import (
 )
 from jaxeco.core.specification import Specification
 from jaxeco.data.base import records_of
-from jaxeco.data.survey import Survey
-from jaxeco.data.survey_records import SurveyRecords
+from jaxeco.data.survey.records import SurveyRecords
+from jaxeco.data.survey.survey import Survey
 from jaxeco.errors import DataError, choice, whole
 from jaxeco.families.abundance import trend_checks as checks
 from jaxeco.families.abundance.dispersion import between_visits
 from jaxeco.families.abundance.trend_plots import trajectory
-from jaxeco.families.registry import constructor
-from jaxeco.families.surveys import SurveyFamily, informed, observe_visits, visits_of
+from jaxeco.families.shared.registry import constructor
+from jaxeco.families.shared.surveys import SurveyFamily, informed, observe_visits, visits_of
 from jaxeco.io.names import label
 from jaxeco.kernels import trend as kernel
 from jaxeco.kernels.numerics import softplus

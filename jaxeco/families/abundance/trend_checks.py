@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+from jaxeco.core.evaluation import observations, units_last
 from jaxeco.core.family import Arrays
 from jaxeco.core.links import LOGIT
 from jaxeco.core.quantities import Dispersion
 from jaxeco.data.cells import Cells
-from jaxeco.data.survey_records import SurveyRecords
+from jaxeco.data.survey.records import SurveyRecords
 from jaxeco.kernels import trend as kernel
 from jaxeco.kernels.trend_grid import Chain
-from jaxeco.results.evaluation import observations, units_last
 from jaxeco.runtime.programs import Program
 
 TOLERANCE = 1e-5  # of a site's log-likelihood

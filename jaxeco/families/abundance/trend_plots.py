@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxeco.data.survey_records import SurveyRecords
+from jaxeco.data.survey.records import SurveyRecords
 from jaxeco.errors import DataError, nearest
 from jaxeco.io.names import label
 from jaxeco.results.uncertainty import tails

@@ -10,7 +10,7 @@ from jaxtyping import Int
 from jaxeco.core.candidates import as_list
 from jaxeco.core.holds import condition_columns
 from jaxeco.core.specification import Specification
-from jaxeco.data.capture_records import CaptureRecords
+from jaxeco.data.captures.records import CaptureRecords
 from jaxeco.data.keys import first_rows
 from jaxeco.errors import DataError, listing
 from jaxeco.families.capture.profiles import Profiles, caught, number_rows, profiles_of

@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float, Int
 from jaxeco.core.family import Arrays, Family
 from jaxeco.core.protocols import Simulator, Statistic
 from jaxeco.core.quantities import Response, Simulated
-from jaxeco.data.capture_records import CaptureRecords, Codes
+from jaxeco.data.captures.records import CaptureRecords, Codes
 from jaxeco.families.capture import profiles
 from jaxeco.families.capture.m_array import chi_square
 

@@ -10,9 +10,9 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxeco.core.family import Part
 from jaxeco.core.links import LOGIT
-from jaxeco.data.capture_records import CaptureRecords
+from jaxeco.data.captures.records import CaptureRecords
 from jaxeco.data.cells import Cells, Column
-from jaxeco.data.wide import counting
+from jaxeco.data.keys import counting
 from jaxeco.effects.effect import array_module
 from jaxeco.formula import trends
 from jaxeco.kernels import closed_capture

@@ -14,7 +14,7 @@ import pandas as pd
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxeco.core.family import Extra
-from jaxeco.data.capture_records import CaptureRecords
+from jaxeco.data.captures.records import CaptureRecords
 from jaxeco.data.cells import Cells, Column
 from jaxeco.data.keys import first_rows
 from jaxeco.kernels.closed_capture import log_caught

@@ -7,7 +7,7 @@ and which species count.
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxeco.data.survey_records import SurveyRecords
+from jaxeco.data.survey.records import SurveyRecords
 
 Occupancy = Float[np.ndarray, "species sites *seasons"]
 Detection = Float[np.ndarray, "*cells"]

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from jaxeco.core.evaluation import loglik_on_host
 from jaxeco.core.family import Arrays, Extra, Observed, Part, Traits
 from jaxeco.core.links import LOG, LOGIT, Link
 from jaxeco.core.protocols import (
@@ -30,18 +31,17 @@ from jaxeco.core.quantities import (
     Variable,
 )
 from jaxeco.data.cells import Cells
-from jaxeco.data.survey_records import SurveyRecords
+from jaxeco.data.survey.records import SurveyRecords
 from jaxeco.effects.effect import DEFAULT_SD
 from jaxeco.errors import DataError
 from jaxeco.families.community import checks, scores, species
 from jaxeco.families.community.species import Multispecies, by_species, was_seen
-from jaxeco.families.detections import observe_detections, records_if_occupied
-from jaxeco.families.surveys import site_and_visit_parts
+from jaxeco.families.shared.detections import observe_detections, records_if_occupied
+from jaxeco.families.shared.surveys import site_and_visit_parts
 from jaxeco.io.names import label
 from jaxeco.kernels import community as kernel
 from jaxeco.kernels import occupancy as occupancy_kernel
-from jaxeco.results.diagnostics import split_rhat
-from jaxeco.results.evaluation import loglik_on_host
+from jaxeco.results.checks.diagnostics import split_rhat
 
 LINK_VARIANCE = {"logit": math.pi**2 / 3, "probit": 1.0}
 _MAX_RHAT = 1.05  # there are many pairs, and some would pass 1.01 by chance

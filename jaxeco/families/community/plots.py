@@ -7,7 +7,7 @@ import pandas as pd
 
 from jaxeco.core.parameters import find_label
 from jaxeco.data.base import records_of
-from jaxeco.data.survey_records import SurveyRecords
+from jaxeco.data.survey.records import SurveyRecords
 from jaxeco.errors import DataError
 from jaxeco.families.community.species import was_seen
 from jaxeco.io.names import label

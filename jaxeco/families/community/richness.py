@@ -35,12 +35,12 @@ from jaxeco.core.quantities import (
 from jaxeco.core.specification import Specification
 from jaxeco.data.base import records_of
 from jaxeco.data.cells import Cells
-from jaxeco.data.survey import Survey
-from jaxeco.data.survey_records import SurveyRecords
+from jaxeco.data.survey.records import SurveyRecords
+from jaxeco.data.survey.survey import Survey
 from jaxeco.errors import DataError, listing
 from jaxeco.families.community import species, tables
 from jaxeco.families.community.species import Multispecies, by_species, visits_by_site, was_seen
-from jaxeco.families.registry import constructor
+from jaxeco.families.shared.registry import constructor
 from jaxeco.kernels import richness as kernel
 from jaxeco.model import Model
 from jaxeco.runtime.programs import Program

@@ -8,7 +8,7 @@ from jaxtyping import Float, Int
 
 from jaxeco.core.family import Arrays, Extra
 from jaxeco.data.cells import Cells
-from jaxeco.data.survey_records import SurveyRecords
+from jaxeco.data.survey.records import SurveyRecords
 from jaxeco.effects.effect import Loading, array_module
 from jaxeco.effects.spatial.field import Field
 from jaxeco.errors import DataError

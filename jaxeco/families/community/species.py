@@ -18,9 +18,9 @@ from jaxeco.core.quantities import (
     Simulated,
 )
 from jaxeco.data.cells import Cells
-from jaxeco.data.survey_records import SurveyRecords
+from jaxeco.data.survey.records import SurveyRecords
 from jaxeco.errors import DataError, listing, whole
-from jaxeco.families.surveys import SurveyFamily
+from jaxeco.families.shared.surveys import SurveyFamily
 
 AXES = ("site", "species", "visit")
 

@@ -16,7 +16,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxeco.core.family import Arrays
 from jaxeco.core.holds import condition_columns
-from jaxeco.data.distance_records import DistanceRecords
+from jaxeco.data.transects.records import DistanceRecords
 from jaxeco.formula.parsing import read_formula
 from jaxeco.runtime.hosts import alone, gather_for
 

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxeco.core.family import Arrays
-from jaxeco.data.distance_records import DistanceRecords
+from jaxeco.data.transects.records import DistanceRecords
 from jaxeco.errors import DataError
 from jaxeco.families.distance.arrays import log_reach, power_of
 from jaxeco.kernels import adjustments

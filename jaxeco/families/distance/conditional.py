@@ -25,11 +25,11 @@ from jaxeco.core.quantities import Quantity, Response, Simulated
 from jaxeco.core.specification import Specification
 from jaxeco.data.base import records_of
 from jaxeco.data.cells import Cells
-from jaxeco.data.distance_records import METRES, DistanceRecords
-from jaxeco.data.transects import Transects
+from jaxeco.data.transects.records import METRES, DistanceRecords
+from jaxeco.data.transects.transects import Transects
 from jaxeco.errors import DataError, choice, whole
 from jaxeco.families.distance import arrays, checks, plots
-from jaxeco.families.registry import constructor
+from jaxeco.families.shared.registry import constructor
 from jaxeco.io.values import frozen
 from jaxeco.kernels import adjustments
 from jaxeco.kernels import distance as kernel

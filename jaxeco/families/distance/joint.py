@@ -35,7 +35,7 @@ from jaxeco.core.quantities import (
     Switch,
 )
 from jaxeco.data.cells import Cells
-from jaxeco.data.distance_records import METRES, SQUARE_METRES, DistanceRecords
+from jaxeco.data.transects.records import METRES, SQUARE_METRES, DistanceRecords
 from jaxeco.families.distance import arrays, checks, plots
 from jaxeco.kernels import distance as kernel
 from jaxeco.kernels.numerics import log_rising, times_log

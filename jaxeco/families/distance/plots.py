@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxeco.core.family import Arrays
-from jaxeco.data.distance_records import DistanceRecords
+from jaxeco.data.transects.records import DistanceRecords
 from jaxeco.errors import DataError, choice, whole
 from jaxeco.families.distance import checks
 from jaxeco.families.distance.arrays import power_of

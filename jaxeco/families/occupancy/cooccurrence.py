@@ -19,13 +19,13 @@ from jaxeco.core.quantities import Latent, Quantity, Simulated, shown_cells
 from jaxeco.core.specification import Specification
 from jaxeco.data.base import records_of
 from jaxeco.data.cells import Cells
-from jaxeco.data.survey import Survey
-from jaxeco.data.survey_records import SurveyRecords
+from jaxeco.data.survey.records import SurveyRecords
+from jaxeco.data.survey.survey import Survey
 from jaxeco.errors import DataError, choice
-from jaxeco.families.detections import detect, draw_category, mackenzie_bailey, outcome
-from jaxeco.families.occupancy.outcomes import crossed_rows, named_positions
-from jaxeco.families.registry import constructor
-from jaxeco.families.surveys import SurveyFamily, observe_visits, visits_of
+from jaxeco.families.shared.detections import detect, draw_category, mackenzie_bailey, outcome
+from jaxeco.families.shared.multinomial_logit import crossed_rows, named_positions
+from jaxeco.families.shared.registry import constructor
+from jaxeco.families.shared.surveys import SurveyFamily, observe_visits, visits_of
 from jaxeco.formula.parsing import read_formula
 from jaxeco.io.names import label
 from jaxeco.kernels import states as kernel

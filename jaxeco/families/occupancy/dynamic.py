@@ -24,18 +24,18 @@ from jaxeco.core.quantities import (
 from jaxeco.core.specification import Specification
 from jaxeco.data.base import records_of
 from jaxeco.data.cells import Cells
-from jaxeco.data.survey import Survey
-from jaxeco.data.survey_records import SurveyRecords
+from jaxeco.data.survey.records import SurveyRecords
+from jaxeco.data.survey.survey import Survey
 from jaxeco.errors import DataError
-from jaxeco.families.detections import (
+from jaxeco.families.occupancy import projection
+from jaxeco.families.shared.detections import (
     detect,
     mackenzie_bailey,
     observe_detections,
     records_if_occupied,
 )
-from jaxeco.families.occupancy import projection
-from jaxeco.families.registry import constructor
-from jaxeco.families.surveys import SurveyFamily, require_first_season
+from jaxeco.families.shared.registry import constructor
+from jaxeco.families.shared.surveys import SurveyFamily, require_first_season
 from jaxeco.kernels import dynamic_occupancy as kernel
 from jaxeco.kernels import hmm
 from jaxeco.model import Model

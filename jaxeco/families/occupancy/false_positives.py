@@ -11,10 +11,10 @@ from jaxeco.core.family import Arrays, Observed, Part
 from jaxeco.core.links import LOGIT, Link
 from jaxeco.core.protocols import Mirrored, Remarks, Statistic
 from jaxeco.core.quantities import Simulated
-from jaxeco.data.survey_records import SurveyRecords
-from jaxeco.families.detections import chi_square_of_histories, draw_category, outcome
+from jaxeco.data.survey.records import SurveyRecords
 from jaxeco.families.occupancy.two_states import TwoStates
-from jaxeco.families.surveys import observe_visits, site_and_visit_parts, visits_of
+from jaxeco.families.shared.detections import chi_square_of_histories, draw_category, outcome
+from jaxeco.families.shared.surveys import observe_visits, site_and_visit_parts, visits_of
 from jaxeco.kernels.numerics import safe_log
 
 _RARE = -2.5  # the logit of a typical chance of a false detection

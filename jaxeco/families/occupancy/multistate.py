@@ -16,13 +16,13 @@ from jaxeco.core.quantities import Latent, Quantity, Simulated, shown_cells
 from jaxeco.core.specification import Specification
 from jaxeco.data.base import records_of
 from jaxeco.data.cells import Cells
-from jaxeco.data.survey import Survey
-from jaxeco.data.survey_records import SurveyRecords
+from jaxeco.data.survey.records import SurveyRecords
+from jaxeco.data.survey.survey import Survey
 from jaxeco.errors import DataError, whole
-from jaxeco.families.detections import chi_square_of_histories, draw_category
-from jaxeco.families.occupancy.outcomes import Outcomes
-from jaxeco.families.registry import constructor
-from jaxeco.families.surveys import (
+from jaxeco.families.shared.detections import chi_square_of_histories, draw_category
+from jaxeco.families.shared.multinomial_logit import Outcomes
+from jaxeco.families.shared.registry import constructor
+from jaxeco.families.shared.surveys import (
     SurveyFamily,
     crossed_visits,
     informed,

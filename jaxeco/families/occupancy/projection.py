@@ -58,8 +58,9 @@ def _through_time(rows: Cells, name: str, seasons: pd.Index) -> Column:
     if not rows.has("site"):
         if values.nunique() > 1 and values.groupby(season).nunique().max() == 1:
             warn(
+                "projection",
                 f"newdata: each row keeps its own {name} in every earlier season too. If the rows "
-                "are the seasons of one site, add a column site."
+                "are the seasons of one site, add a column site.",
             )
         return rows.columns[name]
     site = pd.factorize(rows.column("site", "newdata"), use_na_sentinel=False)[0]

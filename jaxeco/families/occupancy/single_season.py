@@ -19,18 +19,18 @@ from jaxeco.core.quantities import (
 )
 from jaxeco.core.specification import Specification
 from jaxeco.data.base import records_of
-from jaxeco.data.survey import Survey
-from jaxeco.data.survey_records import SurveyRecords
+from jaxeco.data.survey.records import SurveyRecords
+from jaxeco.data.survey.survey import Survey
 from jaxeco.errors import DataError, choice
-from jaxeco.families.detections import (
+from jaxeco.families.occupancy.false_positives import FalsePositives
+from jaxeco.families.shared.detections import (
     detect,
     mackenzie_bailey,
     observe_detections,
     records_if_occupied,
 )
-from jaxeco.families.occupancy.false_positives import FalsePositives
-from jaxeco.families.registry import constructor
-from jaxeco.families.surveys import SurveyFamily, site_and_visit_parts
+from jaxeco.families.shared.registry import constructor
+from jaxeco.families.shared.surveys import SurveyFamily, site_and_visit_parts
 from jaxeco.io.values import refuse
 from jaxeco.kernels import occupancy as kernel
 from jaxeco.model import Model

@@ -16,13 +16,13 @@ from jaxeco.core.protocols import Censors, Statistic
 from jaxeco.core.quantities import Simulated
 from jaxeco.core.specification import Specification
 from jaxeco.data.base import records_of
-from jaxeco.data.survey import Survey
-from jaxeco.data.survey_records import SurveyRecords
+from jaxeco.data.survey.records import SurveyRecords
+from jaxeco.data.survey.survey import Survey
 from jaxeco.errors import DataError, choice, warn
-from jaxeco.families.detections import mackenzie_bailey
 from jaxeco.families.occupancy.two_states import TwoStates
-from jaxeco.families.registry import constructor
-from jaxeco.families.surveys import observe_visits, visits_of
+from jaxeco.families.shared.detections import mackenzie_bailey
+from jaxeco.families.shared.registry import constructor
+from jaxeco.families.shared.surveys import observe_visits, visits_of
 from jaxeco.io.values import refuse
 from jaxeco.kernels.numerics import safe_log
 from jaxeco.model import Model
@@ -134,8 +134,9 @@ def _check_times(family: TimeToDetection, data: SurveyRecords) -> None:
         refuse(data.y == 0, data.y, data.place, problem)
     if not (data.y == duration).any():
         warn(
+            "missing_zeros",
             "Every search found the species, since no time in y equals its duration. For a search "
-            "that found nothing, write its duration: NaN is no search, and 0 a detection at once."
+            "that found nothing, write its duration: NaN is no search, and 0 a detection at once.",
         )
 
 

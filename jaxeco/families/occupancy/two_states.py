@@ -11,8 +11,8 @@ from jaxeco.core.family import Arrays
 from jaxeco.core.links import Link
 from jaxeco.core.protocols import LatentStates
 from jaxeco.core.quantities import Latent
-from jaxeco.data.survey_records import SurveyRecords
-from jaxeco.families.surveys import SurveyFamily
+from jaxeco.data.survey.records import SurveyRecords
+from jaxeco.families.shared.surveys import SurveyFamily
 from jaxeco.kernels import states as kernel
 from jaxeco.kernels.numerics import safe_log
 

@@ -4,7 +4,7 @@ from typing import Any
 
 from jaxeco.core.protocols import Plots
 from jaxeco.errors import choice
-from jaxeco.results.plots import effects, fitness, maps, parameters, predictions, style
+from jaxeco.results.plots import effects, goodness, latent, maps, parameters, style
 from jaxeco.results.view import FitView
 
 _KINDS: dict[str, Any] = {
@@ -15,9 +15,9 @@ _KINDS: dict[str, Any] = {
     "models": parameters.models,
     "effect": effects.effect,
     "map": maps.prediction_map,
-    "latent": predictions.latent,
-    "gof": fitness.gof,
-    "residuals": fitness.residuals,
+    "latent": latent.latent,
+    "gof": goodness.gof,
+    "residuals": goodness.residuals,
 }
 
 

@@ -11,9 +11,9 @@ from jaxeco.effects.temporal import Temporal
 from jaxeco.errors import DataError
 from jaxeco.io.names import label, match_column
 from jaxeco.results import wording
-from jaxeco.results.newdata import as_cells
 from jaxeco.results.plots import style
-from jaxeco.results.requests import kept_in_a_mean
+from jaxeco.results.prediction.newdata import as_cells
+from jaxeco.results.prediction.predictand import kept_in_a_mean
 from jaxeco.results.typical import Covariates, accumulates, held_in_words, shown
 from jaxeco.results.view import FitView
 

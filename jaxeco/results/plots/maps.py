@@ -14,9 +14,9 @@ from jaxeco.effects.spatial.field import Field
 from jaxeco.errors import DataError
 from jaxeco.io.values import as_numbers
 from jaxeco.results import wording
-from jaxeco.results.newdata import new_rows
 from jaxeco.results.plots import style
-from jaxeco.results.requests import quantities, quantity_of
+from jaxeco.results.prediction.newdata import new_rows
+from jaxeco.results.prediction.predictand import quantities, quantity_of
 from jaxeco.results.view import FitView
 
 _USUAL = [("east", "north"), ("easting", "northing"), ("x", "y"), ("lon", "lat")]

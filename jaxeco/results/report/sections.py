@@ -19,8 +19,8 @@ from jaxeco.data.summaries import number
 from jaxeco.errors import DataError, FitWarning, recording
 from jaxeco.io.figures import offscreen
 from jaxeco.results import display, plots, wording
-from jaxeco.results.checks import GoodnessOfFit
-from jaxeco.results.newdata import as_cells
+from jaxeco.results.checks.goodness import GoodnessOfFit
+from jaxeco.results.prediction.newdata import as_cells
 from jaxeco.results.references import references
 from jaxeco.results.report import page
 from jaxeco.results.report.page import Html, element, note
@@ -287,7 +287,7 @@ def write(path: Path, found: Findings, title: str | None, gof: GoodnessOfFit | N
             body += [element("h2", "Figures"), *figures]
         body += _diagnostics(found, gof)
     top = [note(display.heading(fit.spec, f", by {fit.method}")[0]), element("h2", "Warnings")]
-    doubts = dict.fromkeys([*found.warnings, *said])
+    doubts = dict.fromkeys([*found.warnings, *(each.message for each in said)])
     top.append(page.bullets(doubts, "warnings") if doubts else element("p", "The fit gave none."))
     if papers := references(fit.spec.family.title, fit.method):
         body += [element("h2", "References"), page.bullets(papers)]

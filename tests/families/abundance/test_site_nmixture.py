@@ -4,7 +4,7 @@ from numpyro.distributions import Beta, Gamma, Normal
 from scipy import stats
 
 import jaxeco as je
-from jaxeco.results import evaluation
+from jaxeco.core import evaluation
 
 nan = np.nan
 Y = np.array([[3, 5, 2], [0, 0, 0], [12, nan, 9], [nan, nan, nan], [nan, 9, 12]])

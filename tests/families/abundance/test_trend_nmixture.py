@@ -9,10 +9,10 @@ from numpyro.distributions import Gamma, Normal, Uniform
 from scipy.special import expit
 
 import jaxeco as je
+from jaxeco.core import evaluation
 from jaxeco.core.quantities import Simulated
 from jaxeco.data.base import records_of
 from jaxeco.inference.optimise.estimation import Refitter
-from jaxeco.results import evaluation
 from tests.cases import trend_nmixture as case
 from tests.kernels.dense_trend import dense
 

@@ -8,10 +8,9 @@ import jax
 import numpy as np
 from scipy import stats
 
-from jaxeco.core import density
+from jaxeco.core import density, evaluation
 from jaxeco.core.packing import MANY_GRADIENTS, pack
 from jaxeco.core.specification import Point
-from jaxeco.results import evaluation
 from jaxeco.runtime.devices import Hardware
 
 EXACT = json.loads((Path(__file__).parents[2] / "reference/exact_fits.json").read_text())

@@ -6,12 +6,12 @@ from matplotlib.figure import Figure
 from scipy.special import expit, logit
 
 import jaxeco as je
-from jaxeco.core import density
+from jaxeco.core import density, evaluation
 from jaxeco.core.collapsing import in_pieces
 from jaxeco.core.packing import MANY_GRADIENTS, pack
 from jaxeco.core.specification import Point
 from jaxeco.data.base import as_dataset
-from jaxeco.results import evaluation, latent
+from jaxeco.results.latent import states
 from jaxeco.runtime.devices import Hardware
 from tests.derivatives import assert_derivatives
 from tests.families.capture.captures import (
@@ -74,7 +74,7 @@ def test_latent_state_is_the_share_of_paths():
         every = awkward_paths(row)
         for t in every[0][0]:
             expected[row, t] = sum(c for path, c in every if path[t]) / sum(c for _, c in every)
-    found = latent.summarise(model._spec, point(model, COEF).at(None), 0.95)
+    found = states.summarise(model._spec, point(model, COEF).at(None), 0.95)
     np.testing.assert_allclose(found["estimate"].unstack(), expected, atol=1e-12)
 
 

@@ -6,8 +6,9 @@ from scipy.special import expit, softmax
 
 import jaxeco as je
 from jaxeco.data.base import as_dataset, records_of
-from jaxeco.results import latent, prediction, requests
-from jaxeco.results.newdata import new_rows
+from jaxeco.results.latent import states as latent
+from jaxeco.results.prediction import estimates, predictand
+from jaxeco.results.prediction.newdata import new_rows
 from tests.derivatives import assert_derivatives
 from tests.families.capture.captures import (
     EXACT,
@@ -161,8 +162,8 @@ def test_the_m_array_of_very_many_animals_meets_its_expectation(unknown):
 
 
 def predicted(model, part, newdata=None, span=slice(None)):
-    asked = requests.request(model._spec, part, new_rows(model._spec, newdata), None)
-    return prediction.natural(asked.rows(asked.positions[span]), point(model, COEF).at(None))[0]
+    asked = predictand.request(model._spec, part, new_rows(model._spec, newdata), None)
+    return estimates.natural(asked.rows(asked.positions[span]), point(model, COEF).at(None))[0]
 
 
 def test_predicted_shares_include_the_reference():

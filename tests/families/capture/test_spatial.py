@@ -8,9 +8,9 @@ import pytest
 from scipy import special, stats
 
 import jaxeco as je
+from jaxeco.core import evaluation
 from jaxeco.core.specification import Point
 from jaxeco.data.base import records_of
-from jaxeco.results import evaluation
 
 REFERENCE = json.loads((Path(__file__).parents[2] / "reference/spatial_fits.json").read_text())
 TRAPS = pd.DataFrame({"trap": ["A", "B"], "x": [0.0, 30.0], "y": [0.0, 10.0], "bait": [0, 1]})

@@ -7,9 +7,9 @@ import pytest
 from scipy import special, stats
 
 import jaxeco as je
+from jaxeco.core import evaluation
 from jaxeco.core.specification import Point
-from jaxeco.results import evaluation
-from jaxeco.results.latent import summarise
+from jaxeco.results.latent.states import summarise
 from tests.cases import community as case
 from tests.families.community.test_richness import long_survey
 from tests.records import with_y

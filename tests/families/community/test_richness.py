@@ -10,8 +10,8 @@ from numpyro.distributions import Beta, Gamma
 from scipy import special, stats
 
 import jaxeco as je
+from jaxeco.core import evaluation
 from jaxeco.core.specification import Point
-from jaxeco.results import evaluation
 from tests.kernels.test_richness import enumerated
 
 SHAPES = {"occupancy_alpha": 1.2, "occupancy_beta": 1.5, "detection_alpha": 2, "detection_beta": 3}

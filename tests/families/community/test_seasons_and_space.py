@@ -4,8 +4,8 @@ import pytest
 from scipy import special
 
 import jaxeco as je
+from jaxeco.core import evaluation
 from jaxeco.core.specification import Point
-from jaxeco.results import evaluation
 from tests.quiet import quietly
 
 

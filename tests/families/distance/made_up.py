@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 
 import jaxeco as je
+from jaxeco.core import evaluation
 from jaxeco.core.specification import Point
-from jaxeco.results import evaluation
 
 CERTAIN = {"detection[Intercept]": 30.0}
 

@@ -6,8 +6,8 @@ import pytest
 from scipy import integrate, special, stats
 
 import jaxeco as je
+from jaxeco.core import evaluation
 from jaxeco.core.specification import Point
-from jaxeco.results import evaluation
 
 TABLE = pd.DataFrame(
     {"at": [1, 1, 1, 2, 2, 3], "distance": [6, 20, 45, 11, 90, np.nan], "x": [0, 1, 2, 1, 3, 0]}

@@ -8,10 +8,10 @@ from scipy.integrate import quad
 from scipy.special import logsumexp
 
 import jaxeco as je
+from jaxeco.core import evaluation
 from jaxeco.core.specification import Point
 from jaxeco.data.base import as_dataset, records_of
 from jaxeco.families.distance import arrays
-from jaxeco.results import evaluation
 from jaxeco.runtime import hosts
 from tests.cases import distance_sampling as case
 from tests.families.distance.made_up import CERTAIN, lines, logliks, survey

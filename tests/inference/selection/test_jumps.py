@@ -9,7 +9,7 @@ import jaxeco as je
 from jaxeco.core.specification import Specification
 from jaxeco.data.base import records_of
 from jaxeco.families.abundance.removal import Removal
-from jaxeco.results.diagnostics import split_rhat
+from jaxeco.results.checks.diagnostics import split_rhat
 
 RNG = np.random.default_rng(11)
 A = RNG.normal(size=40)

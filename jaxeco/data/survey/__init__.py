@@ -1,0 +1,1 @@
+"""Repeated visits to sites, from arrays, tables and cameras."""

@@ -1,0 +1,1 @@
+"""The size of a population, counting the animals that were never caught."""

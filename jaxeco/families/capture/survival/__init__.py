@@ -1,0 +1,1 @@
+"""Survival, given that each animal was marked when it was."""

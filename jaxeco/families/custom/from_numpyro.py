@@ -1,0 +1,358 @@
+"""A user's own NumPyro model, as a family with no formulas."""
+
+import copy
+import math
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jaxtyping import Array, Float
+
+from jaxeco.core.family import Arrays, Extra, Family, Observed, Traits
+from jaxeco.core.links import IDENTITY
+from jaxeco.core.protocols import (
+    Comparable,
+    Derives,
+    JointPrior,
+    Predicts,
+)
+from jaxeco.core.quantities import (
+    Quantity,
+    Response,
+    Variable,
+)
+from jaxeco.core.specification import Recipe, Specification
+from jaxeco.core.support import Support
+from jaxeco.data.base import Dataset, as_dataset, records_of
+from jaxeco.data.cells import Cells
+from jaxeco.errors import DataError
+from jaxeco.families.shared.registry import CONSTRUCTORS
+from jaxeco.model import Model
+from jaxeco.runtime.devices import refuse_forked
+
+# The suffix of a site whose support is not a fixed box, such as a simplex, in its unbounded form.
+_UNBOUNDED = " (unbounded)"
+_GUESSES = 3
+_KEPT = ("name", "start", "lower", "upper", "prior", "shape", "hidden")  # in a saved file
+
+
+@dataclass(frozen=True, eq=False)
+class Sites:
+    """What a run of the function showed. It is all that a saved file keeps of the model."""
+
+    name: str
+    unknowns: list[Extra]
+    reported: dict[str, tuple[int, ...]]  # deterministic and transformed sites, with their shapes
+    observed: dict[str, np.ndarray]
+    terms: dict[str, int]  # how many independent terms each observed site has
+    local: bool = False
+
+    def as_local(self) -> Self:
+        raise DataError("local_rows takes a Survey, CaptureHistories or Transects.")
+
+    def state(self) -> dict[str, Any]:
+        return {
+            "name": self.name,
+            "unknowns": [{key: getattr(each, key) for key in _KEPT} for each in self.unknowns],
+            "reported": self.reported,
+            "observed": self.observed,
+            "terms": self.terms,
+        }
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> Self:
+        unknowns = [Extra(**{key: each[key] for key in _KEPT}) for each in state["unknowns"]]
+        return cls(state["name"], unknowns, state["reported"], state["observed"], state["terms"])
+
+
+class NumPyroSites(Dataset[Sites], records=Sites):
+    """A NumPyro model's stand-in for data."""
+
+
+class _Function:
+    """The user's function with its arguments. It is compared by identity."""
+
+    def __init__(self, function: Callable[..., Any], args: Any, kwargs: Any) -> None:
+        self.function = function
+        self.args, self.kwargs = jax.tree.map(_own_copy, (args, kwargs))
+
+    def trace(self, choose: Callable[[dict[str, Any]], Any], seed: int = 0) -> dict[str, Any]:
+        from numpyro import handlers
+
+        model = handlers.substitute(handlers.seed(self.function, seed), substitute_fn=choose)
+        return handlers.trace(model).get_trace(*self.args, **self.kwargs)
+
+    def run(self, extras: Arrays) -> tuple[dict[str, Any], Any]:
+        """The trace at these unknowns, and the log Jacobian of those that were unbounded."""
+        from numpyro.distributions import biject_to
+
+        def choose(site: dict[str, Any]) -> Any:
+            if not _is_unknown(site) or site["name"] in extras:
+                return extras.get(site["name"]) if _is_unknown(site) else None
+            onto, free = biject_to(site["fn"].support), extras[site["name"] + _UNBOUNDED]
+            # Inside `scan` a site is one step. The trace has them all.
+            step = site["infer"].get("_scan_current_index")
+            return onto(free if step is None else free[step])
+
+        trace = self.trace(choose)
+        return trace, sum(
+            biject_to(site["fn"].support).log_abs_det_jacobian(free, site["value"]).sum()
+            for name, site in trace.items()
+            if (free := extras.get(name + _UNBOUNDED)) is not None
+        )
+
+
+def _own_copy(argument: Any) -> Any:
+    return (
+        copy.deepcopy(argument)
+        if isinstance(argument, np.ndarray | pd.Series | pd.DataFrame)
+        else argument
+    )
+
+
+def _is_unknown(site: dict[str, Any]) -> bool:
+    return site["type"] == "sample" and not site["is_observed"]
+
+
+def _log_prob(site: dict[str, Any]) -> Array:
+    return site["fn"].log_prob(site["value"]) * (1 if site["scale"] is None else site["scale"])
+
+
+def _terms(trace: dict[str, Any]) -> dict[str, Array]:
+    observed = {
+        name: site
+        for name, site in trace.items()
+        if site["type"] == "sample" and site["is_observed"]
+    }
+    return {name: jnp.ravel(_log_prob(site)) for name, site in observed.items()}
+
+
+@dataclass(frozen=True)
+class NumPyroModel(Family[Sites], JointPrior, Derives[Sites], Predicts[Sites], Comparable[Sites]):
+    function: _Function | None  # None in a loaded fit
+
+    title = "NumPyro model"
+    units = "observations"
+    traits = Traits(warmup=700, separable=False, portable=False)
+
+    def _run(self, extras: Arrays) -> tuple[dict[str, Any], Any]:
+        if self.function is None:
+            raise DataError(
+                "A saved file holds a NumPyro model's numbers, not its function. Hand it back: "
+                "jaxeco.load(path, model=jaxeco.from_numpyro(function, ...))."
+            )
+        return self.function.run(extras)
+
+    def extras(self, data: Sites) -> tuple[Extra, ...]:
+        return tuple(data.unknowns)
+
+    def observe(self, data: Sites) -> Observed:
+        return Observed({}, weights=np.ones(max(sum(data.terms.values()), 1)))
+
+    def loglik(self, eta: Arrays, extras: Arrays, obs: Arrays) -> Float[Array, " terms"]:
+        return jnp.concatenate(list(_terms(self._run(extras)[0]).values()) or [jnp.zeros(1)])
+
+    def log_prior(self, extras: Arrays) -> Float[Array, ""]:
+        trace, jacobian = self._run(extras)
+        return jacobian + sum(_log_prob(site).sum() for site in trace.values() if _is_unknown(site))
+
+    def variables(self, data: Sites) -> dict[str, Variable]:
+        hidden = {each.name.removesuffix(_UNBOUNDED) for each in data.unknowns}
+        return {
+            name: Variable(
+                {f"{name}_dim_{i}": pd.RangeIndex(n) for i, n in enumerate(shape)},
+                name in hidden or not shape,
+            )
+            for name, shape in data.reported.items()
+        }
+
+    def report(self, extras: Arrays) -> Arrays:
+        trace = self._run(extras)[0]
+        named = (
+            name
+            for name, site in trace.items()
+            if site["type"] == "deterministic" or name + _UNBOUNDED in extras
+        )
+        return {name: jnp.asarray(trace[name]["value"], float) for name in named}
+
+    def quantities(self, data: Sites) -> tuple[str, ...]:
+        return tuple(data.reported)
+
+    def quantity(self, data: Sites, name: str, rows: Cells | None) -> Quantity:
+        if rows is not None:
+            raise DataError(
+                "newdata: a NumPyro model has no formulas. Use derive(), or "
+                "numpyro.infer.Predictive."
+            )
+        index = pd.RangeIndex(math.prod(data.reported[name]))
+        return Quantity(
+            IDENTITY, {}, index, lambda eta, extras: self.report(extras)[name].ravel(), name
+        )
+
+    def response(self, data: Sites) -> Response:
+        labels = [f"{name}[{i}]" for name, count in data.terms.items() for i in range(count)]
+        # A term that covers several numbers, such as a history, shows their total.
+        totals = (
+            np.nansum(data.observed[name].reshape(count, -1), 1)
+            if count and not data.observed[name].size % count and data.observed[name].size
+            else np.zeros(count)
+            for name, count in data.terms.items()
+        )
+        return Response(
+            np.concatenate([np.zeros(0), *totals]), Cells({"observation": pd.Index(labels)}, {})
+        )
+
+    def fingerprint(self, data: Sites) -> list[np.ndarray]:
+        return list(data.observed.values())
+
+
+def _box(site: dict[str, Any]) -> np.ndarray | None:
+    """The ends of each element's range, if the support is no more than that."""
+    from numpyro.distributions import constraints
+
+    support, shape = site["fn"].support, jnp.shape(site["value"])
+    while isinstance(support, constraints.independent):
+        support = support.base_constraint
+    if not isinstance(
+        support,
+        type(constraints.real)
+        | constraints.greater_than
+        | constraints.less_than
+        | constraints.interval,
+    ):
+        return None
+    ends = getattr(support, "lower_bound", -np.inf), getattr(support, "upper_bound", np.inf)
+    return np.array([np.broadcast_to(end, shape) for end in ends], float)
+
+
+def _refuse_unsupported(site: dict[str, Any]) -> None:
+    name = site["name"]
+    if site["type"] == "param":
+        raise DataError(
+            f"from_numpyro: {name!r} is a numpyro.param. Make it a numpyro.sample, with a prior."
+        )
+    if site["type"] == "plate" and site["args"][1] not in (None, site["args"][0]):
+        raise DataError(
+            f"from_numpyro: the plate {name!r} takes subsamples. Leave subsample_size out."
+        )
+    if _is_unknown(site) and site["fn"].support.is_discrete:
+        raise DataError(
+            f"from_numpyro: {name!r} is discrete and not observed. Sum it out, for instance with "
+            "one of jaxeco.distributions, or pass its data as obs=."
+        )
+
+
+def _explore(function: _Function) -> list[dict[str, Any]]:
+    """Runs at the priors' medians, and at a few points in the middle of the supports."""
+    from numpyro.infer import init_to_median, init_to_uniform
+
+    def run(strategy: Callable[..., Any], seed: int) -> dict[str, Any]:
+        def choose(site: dict[str, Any]) -> Any:
+            _refuse_unsupported(site)
+            return strategy(site) if _is_unknown(site) else None
+
+        return function.trace(choose, seed)
+
+    return [
+        run(init_to_median, 0),
+        *(run(init_to_uniform(radius=0.3), seed) for seed in range(1, _GUESSES)),
+    ]
+
+
+def _read_sites(function: _Function) -> Sites:
+    from numpyro.distributions import biject_to
+
+    traces = _explore(function)
+    terms = [jax.tree.map(np.asarray, _terms(trace)) for trace in traces]
+    flat = [np.concatenate([np.zeros(0), *each.values()]) for each in terms]
+    best = max(range(len(flat)), key=lambda i: (np.isfinite(flat[i]).sum(), np.nansum(flat[i])))
+    for name, values in terms[best].items():
+        if not np.isfinite(values).all():
+            raise DataError(
+                f"from_numpyro: term {int(np.argmin(np.isfinite(values)))} of {name!r} has no "
+                "finite log-probability. Check that value. Only jaxeco.distributions take NaN as "
+                "missing; with others, leave those rows out."
+            )
+    unknowns, reported = [], {}
+    for name, site in traces[best].items():
+        value = (
+            np.asarray(site["value"], float)
+            if site["type"] in ("sample", "deterministic")
+            else None
+        )
+        if value is None or not (_is_unknown(site) or site["type"] == "deterministic"):
+            continue
+        boxes = [_box(trace[name]) for trace in traces] if _is_unknown(site) else [None]
+        if boxes[0] is not None and all(np.array_equal(boxes[0], each) for each in boxes):  # type: ignore[arg-type]
+            support = Support(*boxes[0])
+            start = support.constrain(support.unconstrain(value))
+            unknowns.append(Extra(name, start, support.lower, support.upper, None, value.shape))
+            continue
+        reported[name] = value.shape
+        if _is_unknown(site):
+            free = np.nan_to_num(
+                np.asarray(biject_to(site["fn"].support).inv(value)), posinf=0, neginf=0
+            )
+            unknowns.append(
+                Extra(name + _UNBOUNDED, free, -np.inf, prior=None, shape=free.shape, hidden=True)
+            )
+    if not unknowns:
+        raise DataError(
+            "from_numpyro: the function has no unknowns. Declare them with numpyro.sample."
+        )
+    observed = {name: np.asarray(traces[best][name]["value"], float) for name in terms[best]}
+    # A masked term adds 0, and so is no part of the data.
+    observed[" masked"] = 1.0 * (flat[best] == 0)
+    title = getattr(function.function, "__name__", "function")
+    return Sites(
+        title, unknowns, reported, observed, {name: each.size for name, each in terms[best].items()}
+    )
+
+
+def _numbers_alone(sites: NumPyroSites) -> Model:
+    """What a saved file gives back."""
+    return _model(None, records_of(sites))
+
+
+def _model(function: _Function | None, sites: Sites) -> Model:
+    spec = Specification(NumPyroModel(function), sites, {})
+    spec.recipe = Recipe("from_numpyro", as_dataset(sites), {})
+    return Model(spec)
+
+
+CONSTRUCTORS["from_numpyro"] = NumPyroSites, _numbers_alone
+
+
+def from_numpyro(model_function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Model:
+    """Fit a NumPyro model whose unknowns are all continuous, by `mle` or by `sample`.
+
+    `mle` maximises the sum of the observed sites' log-probabilities, and takes from the priors
+    only their supports. Labels are the sites' names, as "beta[0]". Deterministic sites are in
+    `draws`, and `predict(name)` summarises one.
+
+    Args:
+        model_function: The model.
+        *args: Its arguments, data included.
+        **kwargs: Its keyword arguments.
+
+    Examples:
+        >>> import jaxeco as je, numpy as np, numpyro, numpyro.distributions as dist
+        >>> def model(y):
+        ...     rate = numpyro.sample("rate", dist.Exponential(1.0))
+        ...     numpyro.sample("y", dist.Poisson(rate), obs=y)
+        >>> je.from_numpyro(model, np.array([1, 4, 4])).mle().coef.round(4).to_dict()
+        {'rate': 3.0}
+    """
+    if not callable(model_function):
+        raise DataError("from_numpyro takes the model's function first, and then its arguments.")
+    refuse_forked()
+    function = _Function(model_function, args, kwargs)
+    with jax.enable_x64(True), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Out-of-support")  # `_read_sites` says where
+        sites = _read_sites(function)
+    return _model(function, sites)

@@ -1,0 +1,71 @@
+"""What every constructor does: check its data's class, and record the call for a saved file."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Any, ParamSpec
+
+from jaxeco.core.specification import Recipe
+from jaxeco.data.base import Dataset, records_of
+from jaxeco.data.captures.histories import CaptureHistories
+from jaxeco.errors import DataError, recording
+from jaxeco.io.names import label
+from jaxeco.model import Model, specification_of
+
+P = ParamSpec("P")
+
+# All that a saved file can call, each with the class of its data.
+CONSTRUCTORS: dict[str, tuple[type[Dataset], Callable[..., Model]]] = {}
+
+
+def _kept(option: Any) -> Any:
+    """A copy that a file can hold, in which the key ("a", "b") is "a:b"."""
+    if isinstance(option, dict):
+        return {
+            ":".join(map(label, key)) if isinstance(key, tuple) else key: value
+            for key, value in option.items()
+        }
+    return list(option) if isinstance(option, list) else option
+
+
+def constructor(
+    kind: type[Dataset], forms: tuple[str, ...] = ("live",)
+) -> Callable[[Callable[P, Model]], Callable[P, Model]]:
+    """Mark a function that takes data of this class, then options, and gives a model.
+
+    The options must be numbers, strings, None, NumPyro distributions, or lists and dicts of them.
+    Of capture histories it takes only these `forms`; see `CaptureRecords.require`.
+    """
+
+    def mark(function: Callable[P, Model]) -> Callable[P, Model]:
+        name, signature = function.__name__, inspect.signature(function)
+
+        @functools.wraps(function)
+        def build(*args: P.args, **kwargs: P.kwargs) -> Model:
+            try:
+                call = signature.bind(*args, **kwargs)
+            except TypeError as error:
+                raise TypeError(
+                    f"{name}() {error}. It takes {', '.join(signature.parameters)}."
+                ) from None
+            call.apply_defaults()
+            options: dict[str, Any] = dict(call.arguments)
+            data = options.pop(next(iter(options)))
+            if not isinstance(data, kind):
+                raise DataError(
+                    f"{name} takes a jaxeco.{kind.__name__}, not a {type(data).__name__}. "
+                    f"Wrap your data in jaxeco.{kind.__name__} first."
+                )
+            if isinstance(data, CaptureHistories):
+                records_of(data).require(name, forms)
+            with recording() as said:
+                model = function(*args, **kwargs)
+            specification_of(model).notes = list(dict.fromkeys(each.message for each in said))
+            kept = {key: _kept(value) for key, value in options.items()}
+            specification_of(model).recipe = Recipe(name, data, kept)
+            return model
+
+        CONSTRUCTORS[name] = kind, build
+        return build
+
+    return mark

@@ -1,0 +1,119 @@
+"""What the families of repeated visits have in common, whether those are a rectangle or a list."""
+
+import math
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jaxtyping import Array, Bool, Float
+
+from jaxeco.core.family import Arrays, Family, Observed, Part, VisitList
+from jaxeco.core.links import LOGIT, Link
+from jaxeco.core.protocols import MeanSimulator
+from jaxeco.core.quantities import Response
+from jaxeco.data.cells import Cells
+from jaxeco.data.survey.records import SurveyRecords
+from jaxeco.errors import DataError
+from jaxeco.io.names import label
+from jaxeco.kernels.visits import RECTANGLE, ByVisit, Listed, Visits
+
+_TIMES = ("year", "period", "time")
+
+
+@dataclass(frozen=True)
+class SurveyFamily(Family[SurveyRecords], MeanSimulator[SurveyRecords]):
+    """A family whose part `detection` lies on the visits, and whose others lie on leading axes."""
+
+    def response(self, data: SurveyRecords) -> Response:
+        return Response(data.y, data.cells)
+
+    def sample_size(self, data: SurveyRecords) -> float:
+        surveyed = data.any(depth=1)
+        return float(surveyed.sum() if data.freq is None else surveyed @ data.freq)
+
+    def fingerprint(self, data: SurveyRecords) -> list[np.ndarray]:
+        return super().fingerprint(data) + ([] if data.freq is None else [data.freq])
+
+    def drop(self, data: SurveyRecords, part: str, cells: Bool[np.ndarray, "..."]) -> SurveyRecords:
+        return data.without(cells if part == "detection" else data.expand(cells))
+
+
+def site_and_visit_parts(
+    data: SurveyRecords, name: str, link: Link, centre: float = 0.0
+) -> dict[str, Part]:
+    """A part for each group's latent state, and detection for each visit."""
+    return {
+        name: Part(link, data.groups, data.any(), centre),
+        "detection": Part(LOGIT, data.cells, data.made),
+    }
+
+
+def informed(data: SurveyRecords) -> Bool[np.ndarray, "sites seasons"]:
+    """Whether a site is visited in that season or after it."""
+    return np.logical_or.accumulate(data.any()[:, ::-1], axis=1)[:, ::-1]
+
+
+def require_first_season(data: SurveyRecords, rows: Cells, part: str, otherwise: str) -> None:
+    """New rows that name a later season, by its label or its own covariates, get no answer."""
+    first = data.groups.take("season", np.array([0]))
+    names = [name for name in first.columns if first.varies_along(name) == ("season",)]
+    # Rows may vary a covariate of the seasons on purpose, but not one that only names them.
+    for name in filter(rows.has, ["season", *(x for x in names if x.casefold() in _TIMES)]):
+        own, given = first.column(name, "newdata").iloc[0], rows.column(name, "newdata")
+        for value in given.dropna().unique():
+            if label(value) != label(own):
+                raise DataError(
+                    f"newdata: {name} is {label(value)}, but the part {part} is that of the "
+                    f"first season, {label(own)}. Leave {name} out of newdata, or {otherwise}"
+                )
+
+
+def observe_visits(data: SurveyRecords, by_visit: Arrays, by_unit: Arrays) -> Observed:
+    """The arrays by visit must be 0 at a visit that was not made."""
+    if not data.listed:
+        return Observed({**by_visit, **by_unit}, weights=data.freq)
+    groups = data.cells.dims[1:-1]
+    unit, group = np.divmod(data.group_of(), int(np.prod(groups)))
+    return Observed(by_unit, weights=data.freq, visits=VisitList(by_visit, unit, group, groups))
+
+
+def visits_of(obs: Arrays) -> Visits:
+    return obs.get("visits", RECTANGLE)
+
+
+def crossed_visits(data: SurveyRecords, **axes: pd.Index) -> Cells:
+    """The visits, each with a cell for every combination of more axes. A list stays a list."""
+    cells = data.cells.crossed(**axes)
+    if not data.listed:
+        return cells
+    width = math.prod(map(len, axes.values()))
+    first = data.cells.positions(*data.cells.axes) * width
+    return cells.only((first[:, None] + np.arange(width)).ravel())
+
+
+def observe_crossed(data: SurveyRecords, by_visit: Arrays, by_unit: Arrays, width: int) -> Observed:
+    """As `observe_visits`, for a family with a part on `crossed_visits`, `width` cells to each."""
+    observed = observe_visits(data, by_visit, by_unit)
+    if (visits := observed.visits) is None:
+        return observed
+    arrays, unit, group = jax.tree.map(lambda each: each.repeat(width), visits[:3])
+    return observed._replace(visits=VisitList(arrays, unit, group, visits.groups))
+
+
+def uncrossed(
+    eta: Float[Array, "..."], y: Float[Array, "..."], obs: Arrays, shape: tuple[int, ...]
+) -> tuple[Float[Array, "..."], ByVisit, Visits]:
+    """A crossed part with its own axes, of this `shape`, in front; an array by visit; their layout.
+
+    Both arrays are arranged for that layout.
+    """
+    visits, width = visits_of(obs), math.prod(shape)
+    if not isinstance(visits, Listed):
+        own = range(-1 - len(shape), -1)
+        order = (*own, -2 - len(shape))
+        return jnp.moveaxis(eta, order, range(len(order))), visits.arrange(y), visits
+    end = len(y) // width * width  # what lies beyond is padding
+    visits = Listed(visits.group[:end:width], visits.shape)
+    return eta[:end].reshape(-1, width).T.reshape(*shape, -1), y[:end:width], visits

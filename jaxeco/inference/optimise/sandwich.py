@@ -1,0 +1,191 @@
+"""Sandwich covariances, H^-1 J H^-1, where J is the variance of the score.
+
+Along the mode's axes H is the identity, so a root of J is the `Widening`'s factor.
+"""
+
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+from jaxtyping import Array, Float, Int
+
+from jaxeco.core import evaluation
+from jaxeco.core.density import Inputs, Structure, Vector
+from jaxeco.core.nesting import nesting
+from jaxeco.core.protocols import CompoundCounts, StudyTerm
+from jaxeco.core.specification import Point, Specification, comparable
+from jaxeco.errors import DataError
+from jaxeco.inference.marginal.conditional import conditional_mode, inverse_root, log_determinant
+from jaxeco.inference.marginal.nested import integrand_of, uses_laplace
+from jaxeco.inference.marginal.quadrature import gauss_hermite
+from jaxeco.inference.optimise.estimation import Estimate, Widening, problem_of
+from jaxeco.runtime.programs import Program
+
+_STEP = 1e-3  # of a standard error
+_FEW = 10
+_UNREPLICATED = 0.02  # of the model's own variance
+
+
+def clusters_of(spec: Specification, cluster: Any) -> Int[np.ndarray, " units"] | bool:
+    """Each unit's cluster; or True, if each unit is one."""
+    spec.require_all_rows('se="robust"')
+    if cluster is None:
+        return True
+    names = [cluster] if isinstance(cluster, str) else cluster
+    if (
+        not isinstance(names, list | tuple)
+        or not names
+        or not all(isinstance(x, str) for x in names)
+    ):
+        raise DataError(f"cluster must name a column of the data, or several, not {cluster!r}.")
+    response, found = comparable(spec).response(spec.data), np.zeros(len(spec.weights), int)
+    cells, surveyed = response.cells.units, response.by_unit(~np.isnan(response.values)) > 0
+    for name in names:
+        if name in cells.out_of_reach:
+            raise DataError(
+                f"cluster: {name!r} varies by {cells.out_of_reach[name]}, but a cluster is made of "
+                f"whole {spec.family.units}. Name a column with one value for each."
+            )
+        codes = pd.factorize(cells.column(name, "cluster"))[0]
+        for unit in np.flatnonzero(surveyed & (codes < 0))[:1]:
+            raise DataError(f"cluster: {name!r} is missing at {cells.place(unit)}. Fill it in.")
+        found = pd.factorize(found * (len(found) + 1) + codes)[0]
+    return found
+
+
+def _either_side(spec: Specification, found: Estimate) -> Float[np.ndarray, "points n"]:
+    steps = _STEP * np.vstack([found.mode.root.T, -found.mode.root.T])
+    moved = spec.parameters.domain.constrain(found.mode.unconstrained + steps)
+    return np.where(found.free, moved, found.values)
+
+
+def _slopes(values: Float[np.ndarray, "points rows"]) -> Float[np.ndarray, "rows axes"]:
+    ahead, behind = np.split(values, 2)
+    return (ahead - behind).T / (2 * _STEP)
+
+
+@Program
+def _by_block(static: tuple[Structure, int], inputs: Inputs, points: Array) -> Array:
+    structure, nodes = static
+    integrand = integrand_of(structure, inputs, nodes)
+
+    def marginal(values: Vector) -> Array:
+        if not uses_laplace(structure, nodes):
+            return gauss_hermite(integrand, nodes, values)
+        mode = conditional_mode(integrand, values)
+        return mode.logdensity + log_determinant(inverse_root(mode.precision))
+
+    return jax.lax.map(marginal, points)
+
+
+def _block_scores(
+    spec: Specification, found: Estimate, clusters: np.ndarray | bool
+) -> tuple[np.ndarray, np.ndarray | bool]:
+    """Units that share a random effect are not independent, so blocks stand in for units."""
+    assert spec.blocks is not None
+    if len(spec.blocks.members) == 1:
+        raise DataError(
+            f'se="robust": the random effects tie all the {spec.family.units} together, so none '
+            "are independent. Leave se out, or drop a crossed effect."
+        )
+    problem = problem_of(spec, found)
+    static = problem.structure, found.integration.nodes
+    points = problem.pad(_either_side(spec, found).T).T
+    scores = _slopes(_by_block.fetch(static, problem.inputs, points))
+    if isinstance(clusters, bool):
+        return scores, clusters
+    split = nesting(spec) if found.integration.nested else None
+    blocks = spec.blocks if split is None else split.shared.spec.blocks
+    assert blocks is not None
+    used, of_block = blocks.touched[:, 0] < len(blocks.places), np.zeros(len(scores), int)
+    of_block[blocks.block[used]] = clusters[used]
+    if (of_block[blocks.block] != clusters)[used].any():
+        raise DataError(
+            f"cluster: {spec.family.units} that share a random effect must be in one cluster. Name "
+            "a coarser column, or leave cluster out."
+        )
+    return scores, of_block
+
+
+def _robust(spec: Specification, found: Estimate, clusters: np.ndarray | bool) -> Widening:
+    units, axes = spec.family.units, found.mode.root.shape[1]
+    if not axes:
+        return Widening("robust")
+    if spec.blocks is None:
+        scores = _slopes(evaluation.logliks(spec, Point(_either_side(spec, found))))
+        weights = spec.weights
+    else:
+        scores, clusters = _block_scores(spec, found, clusters)
+        weights = np.ones(len(scores))
+    if isinstance(spec.family, StudyTerm) and np.abs(weights @ scores).max() > 0.01:
+        raise DataError(
+            f'se="robust" needs a likelihood that is a sum over independent {units}, and this one '
+            "has a term for them all. Leave se out."
+        )
+    if not isinstance(clusters, bool):
+        scores = pd.DataFrame(weights[:, None] * scores).groupby(clusters).sum().to_numpy()
+        weights = np.ones(len(scores))
+    weights = weights * (np.abs(scores).max(1) > 1e-8)
+    count = weights.sum()
+    if count <= axes:
+        raise DataError(
+            f'se="robust": {count:g} independent unit(s) cannot give the covariance of {axes} '
+            "parameters. Use more clusters or a simpler model, or inflated(c_hat)."
+        )
+    sizes, directions = np.linalg.eigh((weights * scores.T) @ scores * count / (count - 1))
+    # A parameter that one cluster decides has no score. The model's variance is all there is.
+    factor = directions * np.sqrt(np.where(sizes < _UNREPLICATED, 1, sizes))
+    # Satterthwaite's degrees of freedom: fewer where a few clusters make most of a variance.
+    squares = (scores @ found.mode.root[found.free].T) ** 2
+    mean = weights @ squares / count
+    relative = (weights @ (squares - mean) ** 2)[mean > 0] / (count * mean[mean > 0]) ** 2
+    df = float(np.clip(2 / max(relative.mean(), 1e-300), 1, count - 1))
+    return Widening(
+        "robust",
+        factor,
+        clusters=round(count),
+        df=df,
+        unreplicated=int((sizes < _UNREPLICATED).sum()),
+    )
+
+
+def _compound_factor(spec: Specification, found: Estimate) -> np.ndarray | None:
+    """J = H + (phi - 1) sum_i m_i' m_i'^T / m_i, for counts of mean m_i and variance phi m_i."""
+    family = spec.family
+    if not isinstance(family, CompoundCounts) or spec.blocks is not None:
+        return None
+    if (phi := family.compound_ratio(spec.data)) == 1 or not found.mode.root.size:
+        return None
+    points = found.point, *map(Point, _either_side(spec, found))
+    mean, *others = (family.compound_means(*spec.arguments(each), spec.data) for each in points)
+    slopes = _slopes(np.array(others))
+    excess = (phi - 1) * (slopes.T / np.maximum(mean, 1e-300)) @ slopes
+    return np.linalg.cholesky(np.eye(len(excess)) + excess)
+
+
+def widened(spec: Specification, found: Estimate, clusters: np.ndarray | bool | None) -> Estimate:
+    """The estimate with the covariance that was asked for, or that its counts call for."""
+    factor = _compound_factor(spec, found)
+    penalty = 0.0 if factor is None else float((factor**2).sum() - len(factor))
+    if clusters is not None:
+        return found._replace(widening=_robust(spec, found, clusters)._replace(penalty=penalty))
+    if factor is None:
+        return found
+    return found._replace(widening=Widening("compound", factor, penalty=penalty))
+
+
+def warnings(found: Estimate) -> list[str]:
+    widening, said = found.widening, []
+    if widening.factor is not None and 0 < widening.clusters < _FEW:
+        said.append(
+            f"The robust standard errors rest on {widening.clusters} independent units, which are "
+            "too few to trust. Use finer clusters, or inflated(c_hat)."
+        )
+    if widening.unreplicated:
+        said.append(
+            f"The clusters do not replicate {widening.unreplicated} of the parameters, as when a "
+            "factor's level is one cluster, so those keep the model's own variance. Use finer "
+            "clusters."
+        )
+    return said

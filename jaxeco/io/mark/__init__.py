@@ -1,0 +1,1 @@
+"""Program MARK's input files."""

@@ -1,0 +1,1 @@
+"""Tables from text files, spreadsheets, R's files and Parquet."""

@@ -1,0 +1,1 @@
+"""Several fits of one data set, ranked and averaged."""

@@ -1,0 +1,1 @@
+"""The classes of fit that users hold."""

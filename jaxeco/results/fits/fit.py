@@ -1,0 +1,338 @@
+"""What every fit can do, however it was made."""
+
+import copy
+import os
+from abc import abstractmethod
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from jaxeco.core import evaluation
+from jaxeco.core.protocols import EstimatesDensity, SurveysRegion
+from jaxeco.core.specification import Point, Specification, simulation_stream
+from jaxeco.data.base import as_dataset, records_of
+from jaxeco.errors import DataError, warn, whole
+from jaxeco.results import display, uncertainty
+from jaxeco.results.checks import diagnostics, goodness
+from jaxeco.results.checks.goodness import GoodnessOfFit
+from jaxeco.results.checks.resampling import Replicates
+from jaxeco.results.fits.predictive import Answers
+from jaxeco.results.latent import strata
+from jaxeco.results.references import references
+from jaxeco.results.view import FitView
+from jaxeco.storage import archive, schema
+
+
+class Fit(Answers, display.Printable):
+    """A fitted model. `Model.mle`, `Model.sample`, `Model.select` and `jaxeco.load` make one."""
+
+    _method: str
+    _result: schema.Maximum | schema.Sample
+
+    def __init__(
+        self, spec: Specification, points: Point, warnings: Sequence[str], probe: np.ndarray | None
+    ) -> None:
+        self._spec = spec
+        self._points = points
+        self._warnings = list(dict.fromkeys([*spec.notes, *warnings]))
+        self._probe = probe  # how a saved file knows a model that it cannot hold
+
+    @property
+    def data(self) -> Any:
+        """The data that were fitted, less anything that `missing="drop"` left out."""
+        recipe, records = self._spec.recipe, self._spec.data
+        return recipe.data if recipe and records_of(recipe.data) is records else as_dataset(records)
+
+    @property
+    def coef(self) -> pd.Series:
+        """The estimates by label: maximum-likelihood values, or posterior means."""
+        return self._parameters(0.95)["estimate"]
+
+    @property
+    def se(self) -> pd.Series:
+        """Standard errors or posterior SDs by label. 0 if fixed; NaN if not identified."""
+        return self._parameters(0.95)["se"]
+
+    @property
+    def model(self) -> Any:
+        """The `Model` that was fitted, to fit again in another way.
+
+        A term that maximum likelihood had fixed at 0, as in a sub-model of `dredge`, stays out.
+        """
+        assert self._spec.as_model is not None
+        labels = (label for each in self._view().left_out.values() for label in each)
+        return self._spec.as_model(self._spec, labels)
+
+    @property
+    def warnings(self) -> list[str]:
+        """The text of each `FitWarning` that building and fitting the model gave."""
+        return list(self._warnings)
+
+    @abstractmethod
+    def summary(self, level: float = 0.95, *, tests: bool = False) -> pd.DataFrame:
+        """Each parameter's `estimate`, `se`, `lower` and `upper`.
+
+        From maximum likelihood the interval is estimate +- z se, on the log or logit scale for a
+        parameter with bounds. From draws it is central, and `ess_bulk`, `ess_tail` and `rhat`
+        follow. `tests` adds each coefficient's Wald `z` = estimate / se, and its `p_value`.
+        """
+
+    @abstractmethod
+    def derive(
+        self, function: Callable[[Mapping[str, Any]], Any], *, level: float = 0.95
+    ) -> pd.DataFrame:
+        """Any function f of the parameters: draw by draw, or with variance f' vcov f'^T.
+
+        Args:
+            function: Takes {label: value}, and gives a number, an array or a dict of numbers.
+            level: The interval's probability.
+
+        Returns:
+            `estimate`, `se`, `lower` and `upper`, with a row for each number.
+
+        Examples:
+            >>> import jaxeco as je, jax.numpy as jnp
+            >>> survey = je.Survey([[1, 0], [0, 1], [1, 1], [1, 1], [0, 0], [0, 0]])
+            >>> fit = je.occupancy(survey).mle()
+            >>> odds = fit.derive(lambda b: jnp.exp(b["occupancy[Intercept]"]))
+            >>> round(float(odds["estimate"].iloc[0]), 3)
+            3.0
+        """
+
+    def random_effects(self, *, level: float = 0.95, plus_mean: bool = False) -> pd.DataFrame:
+        """Each group's effect on its part's link scale, in the four columns of `predict`.
+
+        From maximum likelihood these are conditional modes, and `se` includes the parameters'
+        uncertainty. `plus_mean` adds the coefficient about which each effect varies, if there is
+        one, and so gives each group's or species' own intercept and slopes.
+        """
+        if not (effects := self._spec.effect_terms):
+            raise DataError("This model has no random effects. Add one to a formula: + (1|group).")
+        rows = [(each.label, name) for each in effects for name in each.levels]
+        index = pd.MultiIndex.from_tuples(rows, names=["effect", "level"])
+        means = [self._spec.parameters.mean_of(each) if plus_mean else None for each in effects]
+        columns = [self._effects(x.span, at, level) for x, at in zip(effects, means, strict=True)]
+        return uncertainty.table(np.vstack(columns), index)
+
+    def abundance(
+        self,
+        *,
+        of: str = "individuals",
+        density: bool = False,
+        level: float = 0.95,
+        bootstrap: int | None = None,
+        seed: int | None = None,
+    ) -> pd.DataFrame:
+        """The number of animals, seen or not, from captures or from distance sampling.
+
+        From captures, the interval never reaches below the number seen, and from maximum likelihood
+        it is log-normal for the number missed. From distances, a stratum of area A has
+        N = A sum_i (size_i / p_i) / area covered, with the variance between samples in its SE.
+
+        Args:
+            of: For distances: "individuals" or "groups".
+            density: Whether to give the number per `area_unit`, for distances; or the number
+                expected per hectare, for spatial captures.
+            level: The interval's probability.
+            bootstrap: For distances: take the interval from this many refits, each to samples
+                drawn with replacement within the strata.
+            seed: For the bootstrap; by default 0.
+
+        Returns:
+            `estimate`, `se`, `lower` and `upper`: a row for each group or stratum, if there are
+            several, and then "Total". Distances add `cv`; and without the bootstrap `df`, the mean
+            `group_size`, and each source's share of the variance. `jolly_seber` has a row for each
+            occasion, and its "Total" is the superpopulation; `robust_design`, one for each period.
+
+        Examples:
+            >>> import jaxeco as je
+            >>> histories = je.CaptureHistories(["11", "10", "01"], freq=20)
+            >>> je.closed_capture(histories).mle().abundance()["estimate"].round(2).to_dict()
+            {'Total': 80.0}
+        """
+        uncertainty.tails(level)
+        if isinstance(self._spec.family, SurveysRegion):
+            fitted = self._spec, self._points, self._view().estimate, level
+            return strata.abundance(*fitted, of=of, density=density, bootstrap=bootstrap, seed=seed)
+        family = self._spec.family
+        if isinstance(family, EstimatesDensity) and (of, bootstrap, seed) == (
+            "individuals",
+            None,
+            None,
+        ):
+            fit = copy.copy(self)
+            fit._spec = self._spec.with_family(family.for_density()) if density else self._spec
+            table = fit._abundance(level) / (family.area(self._spec.data) if density else 1)
+            # Seasons are never added up.
+            return table.drop("Total", errors="ignore") if len(table) > 1 else table
+        if (of, density, bootstrap, seed) != ("individuals", False, None, None):
+            raise DataError(
+                "abundance: of, density, bootstrap and seed are for distances. Leave them out."
+            )
+        return self._abundance(level)
+
+    def simulate(self, seed: int = 0) -> Any:
+        """New data of the same design, at the estimates or at one draw, with new random effects.
+
+        A smooth, `s(x)`, keeps its fitted curve.
+        """
+        rng = simulation_stream(seed)
+        point = self._points.at(rng.choice(len(self._points.values)))
+        return as_dataset(goodness.simulate(self._spec, rng, point).data)
+
+    def gof(
+        self,
+        replicates: int = 500,
+        *,
+        statistic: Any = None,
+        seed: int = 0,
+        progress: bool | None = None,
+    ) -> GoodnessOfFit:
+        """Goodness of fit: p = P(T(simulated data) >= T(observed data)).
+
+        For maximum likelihood this is the parametric bootstrap, which refits each simulated data
+        set. For draws it is the posterior predictive check, whose p-values crowd towards 1/2.
+
+        Args:
+            replicates: How many data sets to simulate.
+            statistic: By default the field's statistics for this model. Or the name of one of
+                them, a function of the arrays (observed, expected), in which NaN is missing, or a
+                dict of such functions by name.
+            seed: For the simulations.
+            progress: As for `Model.mle`.
+        """
+        statistics = goodness.choose_statistics(self._spec.simulator, statistic)
+        return self._gof(statistics, Replicates.of(replicates, seed, progress))
+
+    def residuals(
+        self, *, by: str | None = None, simulations: int = 1000, seed: int = 0
+    ) -> pd.Series:
+        """Randomised quantile residuals, Phi^-1(F(y-) + u P(y)): normal if the model holds.
+
+        Args:
+            by: "unit" for the total of each site, animal or sample, which are independent; or
+                "observation". By default units, unless there are fewer than ten.
+            simulations: F is taken from this many simulated data sets.
+            seed: For the simulations and for u.
+        """
+        count, seed = whole("simulations", simulations, least=20), whole("seed", seed, least=0)
+        return goodness.residuals(self._spec, self._points, by, count, seed)
+
+    def plot(self, kind: str = "estimates", *args: Any, **options: Any) -> Any:
+        """Draw with matplotlib. A plot of one panel takes `ax=`, and returns its axes.
+
+        - `plot("estimates")`: each parameter, with its interval.
+        - `plot("compare", other, ...)`: several fits' estimates, such as ML against Bayes.
+        - `plot("trace")` and `plot("density")`: a panel for each parameter, or for those in
+          `labels=`. They return the figure.
+        - `plot("effect", part, covariate)`: a prediction with its band. Other covariates are at
+          typical values, or at those in the dict `at=`. `by=` gives a curve for each of a column's
+          values.
+        - `plot("map", part, newdata)`: a prediction over two coordinates, beside its standard
+          error. It returns the figure.
+        - `plot("latent")`: the latent states, through time where there is any.
+        - `plot("gof", check)`: the result of `gof()`, which is run if it is not given. It returns
+          the figure.
+        - `plot("residuals")`: a normal Q-Q plot of `residuals()`, with its envelope.
+        - `plot("models")`: the model probabilities of a selection.
+
+        Some families add their own, which their pages in the manual list.
+        """
+        from jaxeco.results import plots
+
+        others = (each._view() if isinstance(each, Fit) else each for each in args)
+        return plots.plot(self._view(), kind, *others, **options)
+
+    def report(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        title: str | None = None,
+        gof: GoodnessOfFit | None = None,
+    ) -> None:
+        """Write one HTML page that needs no other file: the data, model, estimates and figures.
+
+        Args:
+            path: The file, which is written whole or not at all.
+            title: The page's heading. By default, the model's name.
+            gof: The result of `gof()`, to include it.
+
+        Examples:
+            >>> fit.report("fit.html", title="Crossbills", gof=fit.gof())  # doctest: +SKIP
+        """
+        from jaxeco.results import report
+
+        printed = list(self._blocks()), self._footer(), list(self._warnings)
+        found = report.Findings(self._view(), *printed, self.abundance)
+        report.write(archive.as_path(path, "path"), found, title, gof)
+
+    def references(self) -> list[str]:
+        """The papers to cite for the model and for the way in which it was fitted.
+
+        Examples:
+            >>> import jaxeco as je
+            >>> survey = je.Survey([[1, 0], [0, 1], [1, 1], [1, 1], [0, 0], [0, 0]])
+            >>> je.occupancy(survey).mle().references()[0][:16]
+            'MacKenzie, D. I.'
+        """
+        return references(self._spec.family.title, self._method)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the data, the model and the result to one netCDF file, for `jaxeco.load`.
+
+        With `local_rows`, every host must make this call, and the file has all their rows.
+        """
+        spec = self._spec
+        if not spec.family.traits.portable and self._probe is None:
+            self._probe = evaluation.probe(spec, self._points)
+        content = schema.write_fit(spec, self._result, self._warnings, self._probe)
+        archive.write(archive.as_path(path, "path"), "fit", content)
+
+    @abstractmethod
+    def _parameters(self, level: float) -> pd.DataFrame: ...
+
+    @abstractmethod
+    def _effects(self, span: slice, plus: int | None, level: float) -> uncertainty.Columns: ...
+
+    @abstractmethod
+    def _abundance(self, level: float) -> pd.DataFrame: ...
+
+    @abstractmethod
+    def _gof(self, statistics: goodness.Statistics, replicates: Replicates) -> GoodnessOfFit: ...
+
+    @abstractmethod
+    def _diagnose(self) -> list[str]: ...
+
+    @abstractmethod
+    def _footer(self) -> list[str]: ...
+
+    def _shown(self) -> pd.DataFrame:
+        return self.summary()
+
+    def _view(self) -> FitView:
+        calls = self._parameters, self.predict, self.latent, self.gof, self.residuals
+        return FitView(self._spec, self._points, self._method, *calls)
+
+    def _checked(self) -> Self:
+        """A new fit, once it has warned of all that is doubtful in it."""
+        self._warn(self._diagnose() + diagnostics.family_warnings(self._spec, self._points))
+        self._warn(diagnostics.family_remarks(self._spec, self._points))
+        self._warn(diagnostics.effect_remarks(self._spec, self._points))
+        return self
+
+    def _warn(self, warnings: list[str]) -> None:
+        """Warn, and keep the warnings with the fit, so that they are printed and saved with it."""
+        self._warnings += warnings
+        for warning in warnings:
+            warn("not_identified", warning)
+
+    def _blocks(self) -> Iterable[list[str] | pd.DataFrame]:
+        heading = display.heading(self._spec, f", by {self._method}")
+        return (
+            heading,
+            self._shown(),
+            self._footer(),
+            display.warning_lines(self._warnings),
+        )

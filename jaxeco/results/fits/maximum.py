@@ -1,0 +1,365 @@
+"""A maximum-likelihood fit."""
+
+import functools
+import numbers
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NoReturn
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from jaxeco.core.protocols import Derives
+from jaxeco.core.specification import Point, Specification, comparable
+from jaxeco.errors import DataError, listing, warn
+from jaxeco.inference.optimise import sandwich
+from jaxeco.inference.optimise.estimation import Estimate
+from jaxeco.inference.optimise.mode import Mode
+from jaxeco.results import uncertainty
+from jaxeco.results.checks import assumptions, goodness, resampling
+from jaxeco.results.checks.resampling import Bootstrap, Replicates
+from jaxeco.results.fits.fit import Fit
+from jaxeco.results.labels import variable_labels
+from jaxeco.results.latent import abundance
+from jaxeco.results.latent.parameter_draws import Unknowns
+from jaxeco.results.prediction import estimates
+from jaxeco.results.prediction.predictand import Request
+from jaxeco.results.view import FitView
+from jaxeco.storage.schema import Maximum, Reported
+
+
+class Reporter:
+    """The family's own functions of the parameters, as one labelled vector."""
+
+    def __init__(self, spec: Specification) -> None:
+        self.spec, self.variables = spec, spec.variables
+        self.names: list[str] = []
+
+    def _vector(self, values: Any) -> Any:
+        assert isinstance(self.spec.family, Derives)
+        report = self.spec.family.report(self.spec.parameters.split_extras(values))
+        self.names = [
+            name for name, each in self.variables.items() if each.summarised and name in report
+        ]
+        return jnp.concatenate([jnp.zeros(0), *(jnp.ravel(report[name]) for name in self.names)])
+
+    def at(self, points: Float[np.ndarray, "points n"]) -> Float[np.ndarray, "points labels"]:
+        with jax.enable_x64(True):
+            return np.asarray(jax.jit(jax.vmap(self._vector))(points))
+
+    def linearised(self, values: Float[np.ndarray, " n"]) -> Reported:
+        if not self.variables:
+            return Reported([], np.zeros(0), np.zeros((0, len(values))))
+        with jax.enable_x64(True):
+            value, jacobian = jax.jit(lambda x: (self._vector(x), jax.jacfwd(self._vector)(x)))(
+                values
+            )
+        labels = [
+            label for name in self.names for label in variable_labels(name, self.variables[name])
+        ]
+        return Reported(labels, np.asarray(value), np.asarray(jacobian))
+
+
+class MLFit(Fit):
+    """A fit by maximum likelihood, from `Model.mle`."""
+
+    _method = "maximum likelihood"
+
+    def __init__(
+        self,
+        spec: Specification,
+        result: Maximum,
+        warnings: Sequence[str] = (),
+        probe: np.ndarray | None = None,
+    ) -> None:
+        self._result = result
+        self._found, self._reported = found, reported = result
+        super().__init__(spec, found.point.at(None), warnings, probe)
+        shown, directions = spec.parameters.shown, uncertainty.directions(spec, found)
+        self._labels = pd.Index(spec.parameters.shown_labels + reported.labels, name="parameter")
+        self._values = np.concatenate([found.values[shown], reported.values])
+        self._changes = np.concatenate([directions[shown], reported.jacobian @ directions])
+        self._se = uncertainty.standard_errors(found, self._changes)
+
+    @property
+    def coef(self) -> pd.Series:
+        return pd.Series(self._values, self._labels, name="estimate", copy=True)
+
+    @property
+    def se(self) -> pd.Series:
+        return pd.Series(self._se, self._labels, name="se", copy=True)
+
+    @property
+    def loglik(self) -> float:
+        """The maximum of the log-likelihood, with all its constants."""
+        return self._found.mode.logdensity
+
+    @property
+    def converged(self) -> bool:
+        """Whether this is a maximum from which Newton's method would gain less than 1e-8."""
+        return self._found.mode.converged
+
+    @property
+    def aic(self) -> float:
+        """-2 loglik + 2 k, where k counts the parameters that are not fixed.
+
+        For individuals that came in groups, k is Takeuchi's tr(J H^-1), which is larger.
+        """
+        return -2 * self.loglik + 2 * (self._k + self._found.widening.penalty)
+
+    @property
+    def aicc(self) -> float:
+        """AIC + 2 k (k + 1) / (n - k - 1), where n is the sites surveyed, or the like."""
+        return self.aic + self._small_sample(self._k)
+
+    @property
+    def vcov(self) -> pd.DataFrame:
+        """The covariance of `coef`: by default the inverse Hessian. NaN if not identified."""
+        root = self._changes[:, : self._found.mode.root.shape[1]].copy()
+        root[np.isnan(self._se)] = np.nan
+        return pd.DataFrame(root @ root.T, index=self._labels, columns=self._labels)
+
+    def summary(self, level: float = 0.95, *, tests: bool = False) -> pd.DataFrame:
+        table, parameters = self._parameters(level), self._spec.parameters
+        if not tests:
+            return table
+        # 0 is no hypothesis for an SD or a rate, whose range ends there.
+        unbounded = parameters.unbounded[parameters.shown]
+        tested = np.pad(unbounded, (0, len(table) - len(unbounded))) & (self._se > 0)
+        z = self._values / np.where(tested, self._se, np.nan)
+        return table.assign(z=z, p_value=uncertainty.p_value(z, self._found.widening.df))
+
+    def derive(
+        self, function: Callable[[Mapping[str, Any]], Any], *, level: float = 0.95
+    ) -> pd.DataFrame:
+        derived = uncertainty.Derived(function, list(self._labels), self._values)
+        changes = derived.jacobian(self._values, self._se) @ self._changes
+        se = uncertainty.standard_errors(self._found, changes)
+        return uncertainty.table(self._wald(derived.value, se, level), derived.index)
+
+    def inflated(self, c_hat: float) -> "MLFit":
+        """The same fit with every variance times `c_hat`, to allow for overdispersion.
+
+        The estimates and the log-likelihood stay. To rank such fits, give `rank` the same `c_hat`.
+
+        Args:
+            c_hat: At least 1; usually from `gof()` on the largest model.
+
+        Examples:
+            >>> import jaxeco as je
+            >>> survey = je.Survey([[1, 0], [0, 1], [1, 1], [1, 1], [0, 0], [0, 0]])
+            >>> fit = je.occupancy(survey).mle()
+            >>> (fit.inflated(4).se / fit.se).round(3).tolist()
+            [2.0, 2.0]
+        """
+        if (
+            isinstance(c_hat, bool)
+            or not isinstance(c_hat, numbers.Real)
+            or not 1 <= float(c_hat) < np.inf
+        ):
+            raise DataError(f"c_hat must be a number of at least 1, not {c_hat!r}. Below 1, use 1.")
+        widening = self._found.widening
+        found = self._found._replace(
+            widening=widening._replace(c_hat=widening.c_hat * float(c_hat))
+        )
+        kept = [each for each in self._warnings if not each.startswith(assumptions.OVERDISPERSED)]
+        other = MLFit(self._spec, Maximum(found, self._reported), kept, self._probe)
+        other._warnings += other._dispersion()
+        return other
+
+    def to_arviz(self) -> NoReturn:
+        """ArviZ works on draws, which a fit by maximum likelihood does not have."""
+        raise DataError("to_arviz needs draws. Use a fit from sample() or select().")
+
+    def profile(self, label: str, *, level: float = 0.95) -> pd.Series:
+        """The profile interval: all values at which 2 (loglik - profile loglik) <= chi2_1(level).
+
+        Returns:
+            `estimate`, `lower` and `upper`. Where the data set no limit, the end of the
+            parameter's range stands there.
+
+        Examples:
+            >>> import jaxeco as je
+            >>> survey = je.Survey([[1, 0], [0, 1], [1, 1], [1, 1], [0, 0], [0, 0]])
+            >>> fit = je.occupancy(survey).mle()
+            >>> fit.profile("occupancy[Intercept]")["upper"].item()
+            inf
+        """
+        return resampling.profile(self._spec, self._found, label, level)
+
+    def bootstrap(
+        self,
+        replicates: int = 1000,
+        *,
+        function: Callable[[Mapping[str, Any]], Any] | None = None,
+        level: float = 0.95,
+        seed: int = 0,
+        progress: bool | None = None,
+    ) -> Bootstrap:
+        """The parametric bootstrap: simulate at the estimates, refit, and take percentiles.
+
+        Args:
+            replicates: How many data sets to simulate.
+            function: As for `derive`. By default, the parameters themselves.
+            level: The interval's probability.
+            seed: For the simulations.
+            progress: As for `Model.mle`.
+        """
+        uncertainty.tails(level)
+        run = Replicates.of(replicates, seed, progress, least=2)
+        derived = (
+            None
+            if function is None
+            else uncertainty.Derived(function, list(self._labels), self._values)
+        )
+        refits, failed = resampling.refitted_values(self._spec, self._found, run)
+        values, index, estimate = refits, self._labels, self._values
+        reported = Reporter(self._spec).at(values) if self._reported.labels else values[:, :0]
+        values = np.hstack([values[:, self._spec.parameters.shown], reported])
+        if derived is not None:
+            values, index, estimate = derived.at(values), derived.index, derived.value
+        if self._found.mode.flat.size:
+            warn(
+                "not_identified",
+                f"The refits say little about {listing(self._labels[np.isnan(self._se)])}, which "
+                "the fit left on a boundary or not identified: their spread is no standard "
+                "error. Use profile().",
+            )
+        if self._found.widening.kind == "robust" or self._found.widening.c_hat > 1:
+            warn(
+                "narrow_bootstrap",
+                "The bootstrap simulates from the model, so it lacks the extra variance that this "
+                "fit's standard errors allow for. Use summary(), derive() or profile().",
+            )
+        return Bootstrap._of(estimate, pd.DataFrame(values, columns=index), failed, level)
+
+    @property
+    def _k(self) -> int:
+        return int(self._found.free.sum())
+
+    @functools.cached_property
+    def _approximation(self) -> assumptions.Approximation:
+        return assumptions.approximation(self._spec, self._found)
+
+    def _wald(self, value: np.ndarray, se: np.ndarray, level: float) -> uncertainty.Columns:
+        return uncertainty.wald(value, se, level, df=self._found.widening.df)
+
+    def _dispersion(self) -> list[str]:
+        found, robust = self._found, self._found.widening.kind == "robust"
+        return assumptions.dispersion_warnings(
+            self._spec, found.point, found.widening.c_hat, robust=robust
+        )
+
+    def _small_sample(self, k: int) -> float:
+        spec = self._spec
+        spare = sum(spec.gather(comparable(spec).sample_size(spec.data))) - k - 1
+        return 2 * k * (k + 1) / spare if spare > 0 else np.inf
+
+    def _parameters(self, level: float) -> pd.DataFrame:
+        parameters, found = self._spec.parameters, self._found
+        columns, count = self._wald(self._values, self._se, level), parameters.shown.sum()
+        reach = uncertainty.critical(level, found.widening.df) * np.linalg.norm(found.root, axis=1)
+        ends = np.sort(
+            parameters.domain.constrain(found.mode.unconstrained + np.outer([-1, 1], reach)), axis=0
+        ).T
+        varies = self._se[:count] > 0
+        columns[:count][varies, 2:] = ends[parameters.shown][varies]
+        return uncertainty.table(columns, self._labels)
+
+    def _predict(self, asked: Request, level: float) -> pd.DataFrame:
+        return estimates.from_estimate(asked, self._found, level)
+
+    def _effects(self, span: slice, plus: int | None, level: float) -> uncertainty.Columns:
+        return uncertainty.of_effects(self._spec, self._found, span, level, plus)
+
+    def _abundance(self, level: float) -> pd.DataFrame:
+        return abundance.from_estimate(self._spec, self._found, level)
+
+    def _unknowns(self) -> Unknowns:
+        return Unknowns(self._spec, self._points, self._found)
+
+    def _view(self) -> FitView:
+        return super()._view()._replace(estimate=self._found)
+
+    def _gof(
+        self, statistics: goodness.Statistics, replicates: Replicates
+    ) -> goodness.GoodnessOfFit:
+        def measure(spec: Specification, point: Point) -> np.ndarray:
+            return goodness.measure(statistics, spec.arguments(point), spec.data)
+
+        simulated, failed = resampling.refit_many(
+            self._spec, self._found, measure, replicates, effects=True
+        )
+        return goodness.GoodnessOfFit._of(
+            statistics, measure(self._spec, self._points.at(0)), np.array(simulated), failed
+        )
+
+    def _diagnose(self) -> list[str]:
+        warnings = []
+        if not self.converged:
+            warnings.append(
+                "The optimiser did not converge, so these are not maximum-likelihood estimates. "
+                "Try other values with start={label: value}, or a simpler model."
+            )
+        if self._found.is_flat(self._spec):
+            straight = [self._spec.parameters.labels[at] for at in self._found.straight(self._spec)]
+            names = [each for each in self._labels[np.isnan(self._se)] if each not in straight]
+            warnings.append(
+                "On a boundary or not identified, and so without a standard error: "
+                f"{listing(names, 40)}. The likelihood is flat there. Simplify the model, hold a "
+                "parameter with "
+                "fixed={label: value}, get a one-sided limit from profile(), or sample() with "
+                "priors."
+            )
+        found = self._found
+        return [
+            *warnings,
+            *assumptions.ruled_out_warnings(self._spec, found.point, ~found.free),
+            *assumptions.ridge_warnings(self._spec, found.values, found.root, found.mode.flat),
+            *assumptions.approximation_warnings(self._approximation),
+            *assumptions.replication_warnings(self._spec, found),
+            *self._dispersion(),
+            *sandwich.warnings(found),
+        ]
+
+    def _shown(self) -> pd.DataFrame:
+        return self.summary(tests=True)
+
+    def _footer(self) -> list[str]:
+        lines = [
+            f"log-likelihood {self.loglik:.3f}, AIC {self.aic:.3f}, {self._k} "
+            f"parameter{'s' * (self._k != 1)}"
+        ]
+        held = [self._spec.parameters.labels[at] for at in self._found.held]
+        if held:
+            lines.append(f"Fixed: {', '.join(held)}")
+        for smooth in self._found.straight(self._spec).values():
+            lines.append(f"{smooth} is a straight line: its SD is 0, and has no standard error")
+        (nodes, nested), widening = self._found.integration, self._found.widening
+        if nodes:
+            how = (
+                "Laplace's approximation"
+                if nodes == 1
+                else f"adaptive Gauss-Hermite, {nodes} nodes"
+            )
+            shared = ", inside Laplace's approximation for the shared ones" * nested
+            lines.append(f"Random effects integrated out by {how}{shared}")
+        if widening.kind == "robust":
+            lines.append(
+                f"Robust standard errors, from {widening.clusters:,} independent units; intervals "
+                f"use t with {widening.df:.1f} degrees of freedom"
+            )
+        if widening.penalty:
+            what = "AIC allows" if widening.kind == "robust" else "Standard errors and AIC allow"
+            lines.append(f"{what} for the individuals' coming in groups")
+        if widening.c_hat > 1:
+            lines.append(f"Variances multiplied by c-hat = {widening.c_hat:.3g}")
+        return lines
+
+
+def new_ml_fit(spec: Specification, found: Estimate, rival: Mode | None) -> MLFit:
+    fit = MLFit(spec, Maximum(found, Reporter(spec).linearised(found.values)))._checked()
+    fit._warn(assumptions.rival_warnings(spec, found, rival))
+    return fit

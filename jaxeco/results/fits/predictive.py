@@ -1,0 +1,183 @@
+"""What any fit says of sites, rows and latent states: the half of `Fit` that predicts."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from jaxeco.core.family import NO_ARRAYS, Arrays
+from jaxeco.core.specification import Point, Specification
+from jaxeco.errors import warn
+from jaxeco.results import uncertainty
+from jaxeco.results.checks import goodness
+from jaxeco.results.latent import states, totals
+from jaxeco.results.latent.parameter_draws import Unknowns
+from jaxeco.results.prediction import rasters
+from jaxeco.results.prediction.predictand import Request
+from jaxeco.results.prediction.sums import question
+
+if TYPE_CHECKING:
+    import xarray
+
+
+class Answers(ABC):
+    _spec: Specification
+    _points: Point  # along the first axis: the estimate alone, or all the draws
+    _variables: Arrays = NO_ARRAYS  # what the family drew beside each point
+
+    def predict(
+        self,
+        part: str,
+        newdata: Any = None,
+        *,
+        by: str | Sequence[str] | None = None,
+        level: float = 0.95,
+        groups: str | None = None,
+    ) -> Any:
+        """A part on its natural scale, link^-1(X beta + offset + random effects).
+
+        Args:
+            part: What to predict, such as "occupancy" or "detection".
+            newdata: A table, dict or xarray Dataset of covariates. By default, the fitted data's
+                own rows. A row with a missing covariate stays, as NaN.
+            by: A column, or several. Each combination that occurs then gets the mean of its rows.
+            level: The interval's probability.
+            groups: With random effects: "known" for the group that each row names, "typical" for
+                an effect of 0, or "mean" for the mean over all groups, which on a log link is the
+                typical value times exp(sd^2 / 2). By default, known where a row names its group.
+                A new time or place is known from its neighbours, with the uncertainty of that.
+                "mean" is at each row's own time and place, if there are other effects to average.
+
+        Returns:
+            `estimate`, `se`, `lower` and `upper`, with a row for each input row. A Dataset without
+            `by` gives a Dataset of these four, on its own coordinates.
+
+        Examples:
+            >>> import jaxeco as je
+            >>> survey = je.Survey([[1, 0], [0, 1], [1, 1], [1, 1], [0, 0], [0, 0]])
+            >>> fit = je.occupancy(survey).mle()
+            >>> fit.predict("occupancy")["estimate"].round(2).tolist()[:2]
+            [0.75, 0.75]
+        """
+        uncertainty.tails(level)
+        table = self._predict(question(self._spec, part, newdata, groups, by), level)
+        as_given = rasters.is_raster(newdata) and by is None
+        return rasters.as_raster(table, newdata) if as_given else table
+
+    def total(
+        self,
+        part: str,
+        newdata: Any = None,
+        by: str | Sequence[str] | None = None,
+        weights: Any = None,
+        *,
+        level: float = 0.95,
+        groups: str | None = None,
+    ) -> pd.DataFrame:
+        """The expected sum, sum_i w_i prediction_i, as of occupied cells or animals in a region.
+
+        The other arguments and the columns are those of `predict`. For the fitted sites, given
+        what was seen at them, use `latent_total`. With a field, `gp()`, the sum allows for the
+        field's unseen variation, and so differs from that of maximum likelihood's predictions.
+
+        Args:
+            by: A column, or several, with a total for each group. Seasons are never added up.
+            weights: A column's name, or a number for each row, such as its area.
+
+        Examples:
+            >>> import jaxeco as je
+            >>> survey = je.Survey([[1, 0], [0, 1], [1, 1], [1, 1], [0, 0], [0, 0]])
+            >>> je.occupancy(survey).mle().total("occupancy")["estimate"].round(2).to_dict()
+            {'Total': 4.5}
+        """
+        uncertainty.tails(level)
+        asked = question(self._spec, part, newdata, groups, by, weights, total=True)
+        return self._predict(asked, level)
+
+    def fitted(self) -> pd.Series:
+        """Each observation's mean, E(y), with the latent states summed out; NaN if it was not made.
+
+        It is given the random effects, and averaged over any draws. For capture histories it is the
+        chance of a capture, given that the animal was marked, as if none were lost on capture. In
+        `site_nmixture`, whose sites share no parameter, it is each site's own N p.
+        """
+        return goodness.fitted(self._spec, self._points, self._variables)
+
+    def latent(self, *, level: float = 0.95) -> pd.DataFrame:
+        """The latent state given the data: the mean, SD and central interval of P(state | y).
+
+        Draws average that distribution over the posterior. Maximum likelihood takes it at the
+        estimates (empirical Bayes), with any random effects integrated out. For a state of 0 or 1,
+        `estimate` is the chance of 1. To add states up, use `latent_total`.
+        """
+        uncertainty.tails(level)
+        states.latent_state(self._spec)
+        points, weights = self._unknowns().mixture()
+        return states.summarise(self._spec, points, level, weights)
+
+    def latent_draws(self, draws: int = 1000, seed: int = 0) -> "xarray.DataArray":
+        """Joint draws of all the latent states: theta ~ p(theta | y), then z ~ p(z | theta, y).
+
+        From maximum likelihood, theta is drawn from the normal distribution of the estimates, and
+        the random effects from theirs given theta and the data.
+
+        Returns:
+            An array over `draw` and the axes of `latent()`, with NaN where that has. A row of
+            capture histories gives one animal's path, whatever its `freq`. In a multistate model 0
+            is dead, and k is the k-th of `attrs["states"]`.
+
+        Examples:
+            >>> import jaxeco as je
+            >>> survey = je.Survey([[1, 0], [0, 1], [1, 1], [1, 1], [0, 0], [0, 0]])
+            >>> fit = je.occupancy(survey).mle()
+            >>> dict(fit.latent_draws(200).sizes)
+            {'draw': 200, 'site': 6}
+        """
+        found = totals.draws(self._unknowns(), draws, seed)
+        for each in totals.doubts(self._unknowns()):
+            warn("not_identified", each)
+        return found
+
+    def latent_total(
+        self,
+        by: str | Sequence[str] | None = None,
+        *,
+        level: float = 0.95,
+        draws: int = 2000,
+        seed: int = 0,
+    ) -> pd.DataFrame:
+        """The number of occupied sites, or of animals, given the data: sum_i z_i.
+
+        The estimate adds up those of `latent`. The rest is from joint draws, as in `latent_draws`,
+        and so holds the parameters' uncertainty.
+
+        Args:
+            by: A column, or several, with a total for each of their groups. Seasons and occasions
+                always have rows of their own, and species do by default. "site" gives a community's
+                richness, and "state" the animals in each state.
+            level: The interval's probability.
+            draws: How many joint draws to make.
+            seed: For the draws.
+
+        Returns:
+            `estimate`, `se`, `lower` and `upper`. What is not identified has only the first.
+
+        Examples:
+            >>> import jaxeco as je
+            >>> survey = je.Survey([[1, 0], [0, 1], [1, 1], [1, 1], [0, 0], [0, 0]])
+            >>> fit = je.occupancy(survey).mle()
+            >>> fit.latent_total().loc["Total", ["estimate", "lower", "upper"]].round(1).tolist()
+            [4.5, 4.0, 6.0]
+        """
+        uncertainty.tails(level)
+        found = totals.totals(self._unknowns(), by, level, draws, seed)
+        for each in found.warnings:
+            warn("not_identified", each)
+        return found.table
+
+    @abstractmethod
+    def _predict(self, asked: Request, level: float) -> pd.DataFrame: ...
+
+    def _unknowns(self) -> Unknowns:
+        return Unknowns(self._spec, self._points)

@@ -1,0 +1,1 @@
+"""What was not observed: the latent states, and the animals that were missed."""

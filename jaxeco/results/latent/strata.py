@@ -1,0 +1,266 @@
+"""Abundance by stratum from distance sampling, with the variance between samples in it.
+
+A stratum's density is the Horvitz-Thompson estimate D = sum_i (s_i / p_i) / (a m), over detections
+of size s and chance p, where a is the area covered and m the product of the multipliers. Its
+variance has three sources: the detection function, the encounter rate and the multipliers.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from jaxeco.core.protocols import SurveysRegion
+from jaxeco.core.specification import Point, Specification
+from jaxeco.data.transects.records import DistanceRecords
+from jaxeco.errors import DataError, choice, listing, warn, whole
+from jaxeco.inference.optimise.estimation import Estimate, Refitter
+from jaxeco.io.names import label
+from jaxeco.results import uncertainty
+from jaxeco.results.checks import resampling
+
+_STEP, _DRAWS, _STEEP = 1e-4, 2000, 1e3
+Rows = Float[np.ndarray, " rows"]
+
+
+class Estimator:
+    """The rows of the table, as a function of the parameters and of the samples' weights."""
+
+    def __init__(self, spec: Specification[DistanceRecords], of: str, density: bool) -> None:
+        assert isinstance(spec.family, SurveysRegion)
+        self.spec, self.family, self.data = spec, spec.family, spec.data.listed
+        data = self.data
+        self.stratum, areas = data.strata
+        self.names, self.count = [label(each) for each in areas.index], len(areas)
+        self.area = np.where(data.surveyed, data.area, 0)
+        self.samples = self.by_stratum(data.surveyed)
+        self.size = data.size if of == "individuals" else np.ones(len(data.size))
+        if not self.samples.all():
+            raise DataError(
+                f"abundance: no sample is left in {self.listing(self.samples == 0)}. Fill in its "
+                "covariates, or remove that stratum from the table."
+            )
+        if not len(data.distance):
+            raise DataError("abundance: there are no detections, so detection is not known.")
+        if areas.isna().any() and not density:
+            raise DataError(
+                "abundance: a total needs the region's area. Pass area= to Transects, or ask for "
+                "abundance(density=True)."
+            )
+        known = self.by_stratum(self.area) if areas.isna().any() else areas.to_numpy()
+        self.sums = np.vstack(
+            [np.eye(self.count)[: self.count * (self.count > 1)], np.ones(self.count)]
+        )
+        rates, errors, df = np.reshape(list((data.multipliers or {}).values()), (-1, 3)).T
+        self.squared_cvs, self.multiplier_df = (errors / rates) ** 2, np.where(df, df, np.inf)
+        # From the strata's densities to the rows.
+        self.rows = self.sums * known / ((self.sums @ known)[:, None] if density else 1)
+        self.rows = self.rows / rates.prod()
+        name = data.stratum_column or "stratum"
+        self.index = pd.Index([*areas.index[: len(self.sums) - 1], "Total"], name=name)
+        self.known = known  # each stratum's area; or else the area covered in it
+
+    def listing(self, chosen: np.ndarray) -> str:
+        names = [name for name, each in zip(self.names, chosen, strict=True) if each]
+        return f"stratum {listing(names)}" if self.count > 1 else "the region"
+
+    def by_stratum(self, values: np.ndarray) -> Float[np.ndarray, " strata"]:
+        return np.bincount(self.stratum, values, self.count)
+
+    def by_sample(self, values: np.ndarray) -> Float[np.ndarray, " samples"]:
+        return np.bincount(self.data.sample, values, len(self.area))
+
+    def inverse(self, point: Point) -> Float[np.ndarray, " detections"]:
+        return self.family.inverse_chances(*self.spec.arguments(point), self.data)
+
+    def densities(self, animals: np.ndarray, weights: Any = 1.0) -> Float[np.ndarray, " strata"]:
+        found = self.by_stratum(weights * self.by_sample(animals))
+        return found / self.by_stratum(weights * self.area)
+
+    def at(self, point: Point, weights: Any = 1.0) -> Rows:
+        return self.rows @ self.densities(self.size * self.inverse(point), weights)
+
+    def encounter_variance(self, animals: np.ndarray) -> Float[np.ndarray, " strata"]:
+        """Of the strata's densities, over k samples with x animals in an area a (Fewster 2009).
+
+        R2, for lines, is k / (k - 1) sum (x - a D)^2 / (sum a)^2. P3, for points, is
+        sum ((x - a D)^2 / a) / ((k - 1) sum a). One sample's count is taken as Poisson.
+        """
+        covered, k = self.by_stratum(self.area), self.samples
+        squares = (self.by_sample(animals) - self.area * self.densities(animals)[self.stratum]) ** 2
+        if self.data.kind == "line":
+            spread = k * self.by_stratum(squares) / covered**2
+        else:
+            spread = self.by_stratum(squares / np.where(self.area, self.area, 1)) / covered
+        poisson = self.by_stratum(self.by_sample(animals**2)) / covered**2
+        return np.where(k > 1, spread / np.maximum(k - 1, 1), poisson)
+
+
+def _detection_variance(estimator: Estimator, found: Estimate) -> Rows:
+    """The delta method, by central differences along the axes of the estimates' covariance."""
+    spec, effects, rows = estimator.spec, found.effects, len(estimator.rows)
+
+    def slope(values: np.ndarray, shift: Any) -> Rows:
+        ahead, behind = (
+            estimator.at(Point(found.values + h * values, effects and effects.mode + h * shift))
+            for h in (_STEP, -_STEP)
+        )
+        return (ahead - behind) / (2 * _STEP)
+
+    axes = uncertainty.directions(spec, found).T
+    changes = [slope(axis, effects and effects.slopes @ axis) for axis in axes]
+    variance = np.zeros(rows)
+    if effects is not None and spec.blocks is not None:
+        by_effect, every = np.zeros((rows, spec.effect_count)), np.arange(spec.effect_count)
+        for each in spec.effects:
+            for at in every[each.span] if each.part == "detection" else ():
+                by_effect[:, at] = slope(0 * found.values, every == at)
+        variance = uncertainty.variance_of_sums(spec, found, by_effect)
+    return uncertainty.standard_errors(found, np.reshape(changes, (-1, rows)).T, variance) ** 2
+
+
+def _analytic(
+    estimator: Estimator, points: Point, found: Estimate | None, level: float
+) -> pd.DataFrame:
+    """Log-normal intervals, with Satterthwaite's df = (sum v)^2 / sum (v^2 / df) over sources."""
+    from scipy.special import stdtrit
+
+    data, rows, size = estimator.data, estimator.rows, estimator.size
+    some = points.thinned(_DRAWS)
+    inverse, draws = np.zeros(len(size)), []
+    for i in range(len(some.values)):
+        each = estimator.inverse(some.at(i))
+        inverse += each / len(some.values)
+        draws.append(rows @ estimator.densities(size * each))
+    estimate, c_hat = np.mean(draws, axis=0), 1.0 if found is None else found.widening.c_hat
+    detection = np.var(draws, axis=0) if found is None else _detection_variance(estimator, found)
+    encounter = c_hat * rows**2 * estimator.encounter_variance(size * inverse)
+    multipliers = c_hat * np.outer(estimate**2, estimator.squared_cvs)
+    variances = np.column_stack([detection, encounter, multipliers])
+
+    parameters = estimator.spec.parameters
+    free = np.ptp(points.values, axis=0) > 0 if found is None else found.free.copy()
+    for name in parameters.groups.keys() & {"density", "dispersion"}:
+        free[parameters.groups[name]] = False
+    spare = min(len(size) - free.sum(), math.inf if found is None else found.widening.df)
+    dfs = np.maximum(np.r_[spare, estimator.samples - 1, estimator.multiplier_df], 1)
+    seen = estimator.by_stratum(estimator.by_sample(np.ones(len(size))))
+    empty = estimator.sums @ seen == 0
+    variance = np.where(empty, np.nan, variances.sum(1))
+    animals, groups = (
+        estimator.sums @ (estimator.known * estimator.densities(each * inverse))
+        for each in (data.size, 1)
+    )
+    with np.errstate(invalid="ignore", divide="ignore"):
+        df = np.where(variance == 0, np.inf, variance**2 / (variances**2 / dfs).sum(1))
+        cv, (low, high) = np.sqrt(variance) / estimate, uncertainty.tails(level)
+        factor = np.exp(stdtrit(df, high) * np.sqrt(np.log1p(cv**2)))
+        # With no detection, the Poisson limit for a count of 0, each worth an average detection.
+        limit = rows @ (
+            -math.log(low) * np.mean(size * inverse) / estimator.by_stratum(estimator.area)
+        )
+        columns = {
+            "estimate": estimate,
+            "se": np.sqrt(variance),
+            "lower": np.where(empty, 0, estimate / factor),
+            "upper": np.where(empty, limit, estimate * factor),
+            "cv": cv,
+            "df": df,
+            **({"group_size": animals / groups} if data.has_size else {}),
+            "share_detection": detection / variance,
+            "share_encounter": encounter.sum(1) / variance,
+            **({"share_multipliers": multipliers.sum(1) / variance} if data.multipliers else {}),
+        }
+    if (alone := (estimator.samples == 1) & (seen > 0)).any():
+        warn(
+            "sparse_stratum",
+            f"abundance: {estimator.listing(alone)} has one sample, so the variance between "
+            "samples is unknown. Its count is taken as Poisson, with 1 degree of freedom, and the "
+            "standard error is too small if animals clump. Merge it with a like stratum.",
+        )
+    return pd.DataFrame(columns, estimator.index)
+
+
+def _bootstrap(
+    estimator: Estimator, found: Estimate | None, replicates: int, seed: int, level: float
+) -> pd.DataFrame:
+    """Each stratum of k samples gives k - 1 with replacement, so the variance is unbiased."""
+    spec, data = estimator.spec, estimator.data
+    if found is None or spec.effects or found.widening.c_hat > 1:
+        raise DataError(
+            "abundance: bootstrap= needs a fit from mle() that has no random effects and is not "
+            "inflated. Leave it out: the table has the variance between samples already."
+        )
+    if (alone := estimator.samples == 1).any():
+        raise DataError(
+            f"abundance: {estimator.listing(alone)} has one sample, which cannot be resampled. "
+            "Merge it with a like stratum, or leave bootstrap= out."
+        )
+    members = [
+        np.flatnonzero((estimator.stratum == h) & data.surveyed) for h in range(estimator.count)
+    ]
+    refitter, units = Refitter(spec, found), estimator.family.unit_samples(data)
+    spread = np.log1p(estimator.squared_cvs).sum()
+
+    def one(stream: np.random.SeedSequence) -> Rows | None:
+        rng = np.random.default_rng(stream)
+        drawn = np.concatenate([rng.choice(each, len(each) - 1) for each in members])
+        weights = np.bincount(drawn, minlength=len(data.surveyed))
+        if not weights[data.sample].any():
+            return np.zeros(len(estimator.rows))
+        point, converged = found.point, True
+        if found.free.any():
+            point, converged = refitter.reweighted(weights[units])
+        # A hazard rate that has become a step has no flat top to converge on, and yet is the fit.
+        converged = converged or float(spec.extras_at(point).get("shape", 0)) > _STEEP
+        with np.errstate(all="ignore"):
+            rows = estimator.at(point, weights) * rng.lognormal(0, math.sqrt(spread))
+        # With distances of exactly 0 it can also become a spike, where there is no maximum.
+        return rows if converged and np.isfinite(rows).all() else None
+
+    kept, failed = resampling.replicate(one, resampling.Replicates(replicates, seed), 1)
+    table = pd.DataFrame(kept, columns=estimator.index)
+    result = resampling.Bootstrap._of(estimator.at(found.point), table, failed, level)
+    result["cv"] = result["se"] / result["estimate"]
+    return result
+
+
+def abundance(
+    spec: Specification[DistanceRecords],
+    points: Point,
+    found: Estimate | None,
+    level: float,
+    *,
+    of: str,
+    density: bool,
+    bootstrap: int | None,
+    seed: int | None,
+) -> pd.DataFrame:
+    spec.require_all_rows("abundance()")
+    if not isinstance(density, bool | np.bool_):
+        raise DataError(f"density must be True or False, not {density!r}.")
+    if bootstrap is None and seed is not None:
+        raise DataError("abundance: seed goes with bootstrap=. Pass both, or neither.")
+    estimator = Estimator(spec, choice("of", of, ["individuals", "groups"]), density)
+    if bootstrap is None:
+        table = _analytic(estimator, points, found, level)
+    else:
+        count = whole("bootstrap", bootstrap, 2, resampling.MAX_REPLICATES)
+        seed = whole("seed", seed or 0, least=0)
+        table = _bootstrap(estimator, found, count, seed, level)
+    if (empty := estimator.densities(estimator.size) == 0).any():
+        rule = "" if bootstrap else " Its upper limit is that of a Poisson count of 0."
+        warn(
+            "sparse_stratum",
+            f"abundance: {estimator.listing(empty)} has no detections. Its estimate is 0, and it "
+            f"adds no variance to the total.{rule} Merge it with a like stratum to avoid this.",
+        )
+    if table["se"][table["estimate"] > 0].isna().any():
+        warn(
+            "not_identified",
+            "abundance: the detection function is on a boundary or not identified, so there is no "
+            "standard error. Simplify it.",
+        )
+    return table
