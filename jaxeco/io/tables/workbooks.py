@@ -31,9 +31,11 @@ def workbook_rows(
 
     try:
         faults = _inspect(raw, name) if raw.startswith(b"PK") else {}
-        book = CalamineWorkbook.from_filelike(io.BytesIO(raw), load_merged_cells=False)
+        book = CalamineWorkbook.from_filelike(io.BytesIO(raw))
         chosen = _choose_sheet(book, name, sheet)
-        grid = book.get_sheet_by_name(chosen).to_python(skip_empty_area=False)
+        grid = book.get_sheet_by_name(chosen, load_merged_cells=False).to_python(
+            skip_empty_area=False
+        )
     except (DataError, KeyboardInterrupt, SystemExit):
         raise
     except BaseException as error:  # The reader's panics on damaged files are not Exceptions.
@@ -90,9 +92,15 @@ def _scan(xml: bytes, name: str) -> _Faults:
 def _choose_sheet(book: Any, name: str, sheet: str | int | None) -> str:
     names: list[str] = book.sheet_names
     if sheet is None:
-        filled = [each for each in names if book.get_sheet_by_name(each).height]
+        filled = [
+            each for each in names if book.get_sheet_by_name(each, load_merged_cells=False).height
+        ]
         if len(filled) > 1:
-            wide = (each for each in filled if book.get_sheet_by_name(each).width > 1)
+            wide = (
+                each
+                for each in filled
+                if book.get_sheet_by_name(each, load_merged_cells=False).width > 1
+            )
             raise DataError(
                 f"{name} has several sheets: {listing(filled)}. Choose one, as in "
                 f"read_table(path, sheet={next(wide, filled[0])!r})."
