@@ -46,7 +46,10 @@ def pytest_collection_modifyitems(items):
 
 
 def pytest_configure(config):
-    """Keep compiled programs out of the user's cache, in a folder that the workers share."""
+    """Keep compiled programs out of the user's cache, in a folder that the workers share.
+
+    Several runs share one if JAXECO_TEST_CACHE names it.
+    """
     os.environ["MPLBACKEND"] = "agg"
     if not hasattr(config, "workerinput"):
         # As in jaxeco's own programs, so that the tests' direct calls compile as fast.
@@ -56,5 +59,5 @@ def pytest_configure(config):
         # The workers fill the cores, and idle BLAS threads would spin on them.
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
         folder = tempfile.TemporaryDirectory()
-        os.environ["XDG_CACHE_HOME"] = folder.name
+        os.environ["XDG_CACHE_HOME"] = os.environ.get("JAXECO_TEST_CACHE", folder.name)
         config.add_cleanup(folder.cleanup)

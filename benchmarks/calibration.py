@@ -19,7 +19,6 @@ from scipy import stats
 
 import jaxeco as je
 from benchmarks.calibration_cases import BROKEN, CASES
-from jaxeco.results.checks.assumptions import UNREPLICATED
 
 FALSE_ALARM = 0.01  # for the whole run, by Bonferroni's correction
 RANKS, BINS = 49, 10
@@ -58,7 +57,7 @@ def calibrate(case, replicates, seed):
             rows.append(ranks(fit, truth, rng))
         if case.ml:
             fit = model.mle()
-            warned.append(any(each.startswith(UNREPLICATED) for each in fit.warnings))
+            warned.append(any(each.code == "little_replication" for each in fit._findings))
             table, values = fit.summary().loc[list(truth)], list(truth.values())
             hit = (table["lower"] <= values) & (values <= table["upper"])
             covered.append(np.where(table["se"].isna(), np.nan, hit))

@@ -181,7 +181,7 @@ class NeverMissed(Occupancy):
 
     def loglik(self, eta, extras, obs):
         empty = -jnp.logaddexp(0, eta["occupancy"])
-        return jnp.where(obs["undetected"] > 0, empty, super().loglik(eta, extras, obs))
+        return jnp.where(obs.undetected > 0, empty, super().loglik(eta, extras, obs))
 
 
 def broken():

@@ -36,10 +36,10 @@ with _collector.paused():
     from jaxeco.families.custom.from_numpyro import from_numpyro
     from jaxeco.families.distance.conditional import detection_function
     from jaxeco.families.distance.constructor import distance_sampling
+    from jaxeco.families.occupancy.constructor import occupancy
     from jaxeco.families.occupancy.cooccurrence import cooccurrence
     from jaxeco.families.occupancy.dynamic import dynamic_occupancy
     from jaxeco.families.occupancy.multistate import multistate_occupancy
-    from jaxeco.families.occupancy.single_season import occupancy
     from jaxeco.families.occupancy.time_to_detection import time_to_detection
     from jaxeco.io.tables.table import read_table
     from jaxeco.loading import load

@@ -8,7 +8,6 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxeco.core.nesting import nesting
-from jaxeco.core.protocols import SamplingOnly
 from jaxeco.core.specification import Point, Specification
 from jaxeco.errors import DataError, flag, fraction, listing, whole
 from jaxeco.inference.marginal import nested, quadrature
@@ -20,9 +19,9 @@ from jaxeco.inference.mcmc.sampling import (
     approximate,
 )
 from jaxeco.inference.optimise.estimation import Integration
+from jaxeco.inference.possible import require_possible
 from jaxeco.inference.problem import choose_hardware
 from jaxeco.inference.refinement import fit_with_refinement
-from jaxeco.results.checks.assumptions import require_possible
 from jaxeco.storage.checkpoints import CheckpointFile
 
 _MAX_NUMBERS = 1_000_000_000
@@ -119,7 +118,7 @@ def run_chains(
 
 def integration_for(spec: Specification, nodes: int | None) -> Integration:
     """How maximum likelihood treats the random effects, if the model allows it at all."""
-    if isinstance(spec.family, SamplingOnly) and (reason := spec.family.why_not_mle()):
+    if reason := spec.about.no_maximum:
         raise DataError(f"mle: {reason} Use sample().")
     blocks = spec.blocks
     if blocks is None:

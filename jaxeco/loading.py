@@ -6,7 +6,6 @@ import warnings
 import numpy as np
 
 from jaxeco.core import evaluation, missing
-from jaxeco.core.protocols import Switchable
 from jaxeco.core.specification import Specification
 from jaxeco.data.base import as_dataset, records_class
 from jaxeco.errors import DataError, FitWarning
@@ -32,12 +31,12 @@ def _rebuild(model: Content) -> Specification:
 
 
 def _fit(spec: Specification, result: Maximum | Sample, content: Content) -> Fit:
-    kept = content["warnings"], content["model"]["probe"]
+    kept = schema.read_findings(content), content["model"]["probe"]
     if isinstance(result, Maximum):
         return MLFit(spec, result, *kept)
     if result.candidates is None:
         return BayesFit(spec, result, *kept)
-    if result.candidates.switches and isinstance(spec.family, Switchable):
+    if result.candidates.switches:
         spec = spec.with_family(spec.family.switches()[0])
     return Selection(spec, result, *kept)
 

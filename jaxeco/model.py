@@ -10,19 +10,16 @@ import pandas as pd
 
 from jaxeco import fitting
 from jaxeco.core.candidates import borrowed_slope, choose_switches, list_candidates
-from jaxeco.core.protocols import Switchable
 from jaxeco.core.specification import Point, Specification, simulation_stream
 from jaxeco.data.base import as_dataset
 from jaxeco.errors import DataError, choice, flag, listing, warn, whole
 from jaxeco.inference.mcmc import blockwise, sampling
 from jaxeco.inference.optimise import sandwich
-from jaxeco.inference.optimise.estimation import estimate
-from jaxeco.inference.optimise.ridges import with_ridges
+from jaxeco.inference.optimise.pipeline import Settings, maximise
 from jaxeco.inference.problem import choose_hardware
 from jaxeco.inference.refinement import fit_with_refinement
 from jaxeco.inference.selection.run import select
-from jaxeco.results import display
-from jaxeco.results.checks import assumptions, power
+from jaxeco.results import display, power
 from jaxeco.results.checks.resampling import MAX_REPLICATES
 from jaxeco.results.comparison import dredging
 from jaxeco.results.comparison.averaging import Ranking
@@ -44,9 +41,9 @@ class Model(display.Printable):
         ['occupancy[Intercept]', 'detection[Intercept]']
     """
 
-    def __init__(self, spec: Specification) -> None:
-        self._spec, spec.as_model = spec, _as_model
-        self._left_out: dict[str, float] = {}  # in a fit's own model, its terms that were at 0
+    def __init__(self, spec: Specification, left_out: Iterable[str] = ()) -> None:
+        self._spec = spec
+        self._left_out = dict.fromkeys(left_out, 0.0)  # in a fit's own model, its terms at 0
 
     @property
     def labels(self) -> list[str]:
@@ -103,15 +100,9 @@ class Model(display.Printable):
         if choice("se", se, ["model", "robust"]) == "model" and cluster is not None:
             raise DataError('cluster goes with se="robust". Pass both, or neither.')
         clusters = sandwich.clusters_of(spec, cluster) if se == "robust" else None
-        assumptions.require_possible(spec)
+        settings = Settings(hardware, integration, held, start_at, count, clusters)
         with working(flag("progress", progress), "maximising"):
-            spec, (found, rival) = fit_with_refinement(
-                spec,
-                lambda spec: estimate(spec, hardware, held, start_at, count, integration),
-                lambda result: result[0].point.at(None),
-            )
-            found = with_ridges(spec, found)
-            return new_ml_fit(spec, sandwich.widened(spec, found, clusters), rival)
+            return new_ml_fit(*maximise(spec, settings))
 
     def sample(
         self,
@@ -252,8 +243,8 @@ class Model(display.Printable):
             >>> chosen.model_probabilities["detection"].tolist()
             ['1', 'visit']
         """
-        spec, family = self._whole("select"), self._spec.family
-        variant, offered = family.switches() if isinstance(family, Switchable) else (family, ())
+        spec = self._whole("select")
+        variant, offered = spec.family.switches()
         if switches := choose_switches(offered, switch):
             spec = spec.with_family(variant)
         terms = list_candidates(spec.parameters, switches, force, inclusion)
@@ -362,13 +353,7 @@ class Model(display.Printable):
         priors = [parameters.describe_prior(int(at)) for at in np.flatnonzero(parameters.shown)]
         table = pd.DataFrame({"prior": priors}, index=self.labels)
         table.loc[list(self._left_out), "prior"] = "fixed at 0"
-        return display.heading(self._spec, ""), table, display.warning_lines(self._spec.notes)
-
-
-def _as_model(spec: Specification, left_out: Iterable[str]) -> Model:
-    model = Model(spec)
-    model._left_out = dict.fromkeys(left_out, 0.0)
-    return model
+        return display.heading(self._spec, ""), table, display.warning_lines(self._spec.findings)
 
 
 def specification_of(model: Model) -> Specification:

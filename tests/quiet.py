@@ -3,6 +3,13 @@
 import warnings
 
 import jaxeco as je
+from jaxeco.results.checks.of_families import FittedModel
+
+
+def findings_at(spec, point, code):
+    """The messages of one code that the family's checks give, as for a single draw."""
+    findings = spec.family.checks(FittedModel(spec, point.at(None), {}))
+    return [each.message for each in findings if each.code == code and each.scope == "fit"]
 
 
 def quietly(call, *args, **options):

@@ -1,9 +1,7 @@
 """Every method, on both kinds of fit, for every family in tests/cases."""
 
-import importlib
 import json
 import pickle
-import pkgutil
 import warnings
 
 import arviz_stats
@@ -17,45 +15,35 @@ from scipy import special, stats
 import jaxeco as je
 from jaxeco.core import density, evaluation
 from jaxeco.core.packing import MANY_GRADIENTS, pack
-from jaxeco.core.protocols import EstimatesAbundance, Expects, LatentStates, Plots, SamplingOnly
+from jaxeco.core.protocols import EstimatesAbundance, LatentStates
 from jaxeco.core.specification import Point
 from jaxeco.data.base import records_of
+from jaxeco.families.distance.conditional import DetectionFunction
 from jaxeco.families.shared.registry import CONSTRUCTORS
 from jaxeco.inference.mcmc import chains, sampling, transition
 from jaxeco.inference.optimise.objective import Objective
 from jaxeco.inference.problem import build_problem
 from jaxeco.inference.selection.run import rough_log_odds
-from jaxeco.results.prediction import predictand
+from jaxeco.results.prediction.newdata import as_cells
+from jaxeco.results.typical import Covariates
 from jaxeco.runtime.devices import Hardware
 from tests import cases, processes
+from tests.cases import NAMES
 from tests.records import take_units
 
-NAMES = [
-    each.name for each in pkgutil.iter_modules(cases.__path__) if not each.name.startswith("_")
-]
 COLUMNS = ["estimate", "se", "lower", "upper"]
 
-# Fitting a family compiles a dozen programs. The default run fits these, and CI fits them all.
-QUICK = ("occupancy", "cjs")
 
-
-def case_of(name):
-    return importlib.import_module(f"tests.cases.{name}")
-
-
-@pytest.fixture(
-    scope="module",
-    params=[pytest.param(name, marks=() if name in QUICK else pytest.mark.slow) for name in NAMES],
-)
+@pytest.fixture(scope="module", params=cases.IN_TIERS)
 def case(request):
-    model = case_of(request.param).model()
-    family, fits = model._spec.family, [model.sample()]
-    if isinstance(family, SamplingOnly) and family.why_not_mle():
+    model = cases.module(request.param).model()
+    fits = [model.sample()]
+    if model._spec.about.no_maximum:
         with pytest.raises(je.DataError, match="Use sample"):
             model.mle()
     else:
         fits.append(model.mle())
-    return model, fits, case_of(request.param).TRUTH
+    return model, fits, cases.module(request.param).TRUTH
 
 
 def assert_sane(table, known=True):
@@ -79,7 +67,7 @@ def with_a_state(data):
 def predictable(fit):
     """Some quantities exist only as draws."""
     spec = fit._spec
-    asked = {name: predictand.quantity_of(spec, name, None) for name in predictand.quantities(spec)}
+    asked = {name: spec.member.quantity(name, None) for name in spec.family.quantities(spec.data)}
     return [name for name, each in asked.items() if isinstance(fit, je.BayesFit) or each.cells]
 
 
@@ -93,15 +81,15 @@ def somewhere(spec):
 
 
 def test_there_is_a_case_for_every_family():
-    covered = {getattr(case_of(name), "CONSTRUCTOR", name) for name in NAMES}
+    covered = {getattr(cases.module(name), "CONSTRUCTOR", name) for name in NAMES}
     assert covered == CONSTRUCTORS.keys() - {"from_numpyro"}
 
 
 # Continuous records are never alike, and their families' own files test their simulators.
-@pytest.mark.parametrize("name", [name for name in NAMES if hasattr(case_of(name), "alike")])
+@pytest.mark.parametrize("name", [name for name in NAMES if hasattr(cases.module(name), "alike")])
 def test_the_simulator_matches_the_density(name):
     """Pearson's test of like units' simulated records against their likelihoods."""
-    spec = case_of(name).alike()._spec
+    spec = cases.module(name).alike()._spec
     point = somewhere(spec)
     spec = spec.with_data(spec.simulate(np.random.default_rng(0), point))
     records = getattr(spec.data, "codes", spec.family.response(spec.data).values)
@@ -121,7 +109,7 @@ def test_the_simulator_matches_the_density(name):
 
 @pytest.mark.parametrize("name", ["jolly_seber", "pradel", "recoveries", "robust_design"])
 def test_fitted_captures_are_the_simulators_means(name):
-    spec = case_of(name).alike()._spec
+    spec = cases.module(name).alike()._spec
     point = somewhere(spec)
     spec = spec.with_data(spec.simulate(np.random.default_rng(0), point))
     seen = spec.family.response(spec.data).values
@@ -133,14 +121,14 @@ def test_fitted_captures_are_the_simulators_means(name):
 
 @pytest.mark.parametrize("name", NAMES)
 def test_collapsing_padding_and_row_order_change_no_likelihood(name, x64):
-    spec = case_of(name).model()._spec
+    spec = cases.module(name).model()._spec
     point, (constructor, data, options) = somewhere(spec), spec.recipe
     plain = evaluation.logliks(spec, point.at(None))[0]
     assert np.ptp(plain) > 1
     count = len(data.counts) if name == "detection_function" else len(plain)
     rows = np.random.default_rng(0).permutation(np.tile(np.arange(count), 3))
     options = options | ({"pool": 500} if name == "richness" else {})
-    taken = take_units(data, rows, getattr(case_of(name), "UNITS", None))
+    taken = take_units(data, rows, getattr(cases.module(name), "UNITS", None))
     other = getattr(je, constructor)(taken, **options)._spec
     structure, inputs = pack(other, MANY_GRADIENTS, Hardware(), least=2 * len(rows) + 1)
     counted = np.asarray(inputs.weights) > 0
@@ -205,7 +193,7 @@ def test_joint_draws_have_the_latent_states_margins(case):
 
 def test_fitted_values_are_near_the_observations(case):
     for fit in case[1]:
-        if not isinstance(fit._spec.family, Expects):
+        if isinstance(fit._spec.family, DetectionFunction):
             with pytest.raises(je.DataError, match="no mean of its observations"):
                 fit.fitted()
             continue
@@ -218,9 +206,15 @@ def test_fitted_values_are_near_the_observations(case):
 
 
 def test_models_and_fits_can_be_pickled(case):
-    for each in (case[0], *case[1]):
-        assert repr(pickle.loads(pickle.dumps(each))) == repr(each)
-    assert pickle.loads(pickle.dumps(each)).model.labels == case[0].labels
+    model, fits, _ = case
+    point = somewhere(model._spec).at(None)
+    specs = model._spec, pickle.loads(pickle.dumps(model))._spec
+    np.testing.assert_array_equal(*(evaluation.logliks(each, point) for each in specs))
+    for fit in fits:
+        copy, part = pickle.loads(pickle.dumps(fit)), predictable(fit)[0]
+        pd.testing.assert_frame_equal(copy.summary(), fit.summary(), check_exact=True)
+        pd.testing.assert_frame_equal(copy.predict(part), fit.predict(part), check_exact=True)
+        assert copy.model.labels == model.labels
 
 
 def test_simulation_and_checks(case):
@@ -250,8 +244,17 @@ def test_what_only_one_kind_of_fit_has(case):
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Pareto k", je.FitWarning)
         loo = je.rank([drawn]).iloc[0]  # which calls drawn.loo()
-    assert loo["elpd"] < 0
-    assert loo["p_loo"] > -0.1
+    spec, many = model._spec, len(model._spec.weights) > 10
+    if not spec.effects:
+        # With the unit left in, its predictive density is its mean likelihood over the draws.
+        logliks = evaluation.logliks(spec, drawn._points)
+        within = (special.logsumexp(logliks, 0) - np.log(len(logliks))) @ spec.weights
+        assert loo["elpd"] + loo["p_loo"] == pytest.approx(within, abs=1e-6)
+    assert -0.1 < loo["p_loo"] < 2 * len(model.labels) + 0.1 or not many
+    for ml in rest if many else ():
+        # Leaving a unit out costs what AIC charges for the parameters (Stone 1977).
+        top = ml.loglik if spec.effects else evaluation.logliks(spec, ml._points)[0] @ spec.weights
+        assert loo["elpd"] == pytest.approx(top - len(model.labels), abs=len(model.labels) / 2 + 1)
     for ml in rest:
         label = model.labels[0]
         interval = ml.profile(label)
@@ -263,9 +266,9 @@ def test_what_only_one_kind_of_fit_has(case):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxeco.FitWarning")  # the runs are short
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("name", cases.IN_TIERS)
 def test_jumps_agree_with_laplaces_odds_and_the_fit_can_be_saved(name, tmp_path):
-    model = case_of(name).model()
+    model = cases.module(name).model()
     if not model._spec.predictors:
         with pytest.raises(je.DataError, match="no term"):
             model.select()
@@ -286,7 +289,7 @@ def test_jumps_agree_with_laplaces_odds_and_the_fit_can_be_saved(name, tmp_path)
 @pytest.mark.parametrize("name", ["occupancy", "dynamic_occupancy", "nmixture", "royle_nichols"])
 def test_random_effects_with_latent_states_by_both_integrators(name):
     """With 40 visits in a group, Laplace's approximation must be close to quadrature."""
-    case = case_of(name)
+    case = cases.module(name)
     _, data, options = case.model()._spec.recipe
     options = {**options, "detection": "~ w + (1|group)"}
     data = getattr(je, name)(data, **options).simulate({**case.TRUTH, "detection_sd[group]": 0.9})
@@ -296,26 +299,49 @@ def test_random_effects_with_latent_states_by_both_integrators(name):
     np.testing.assert_allclose(laplace.se, exact.se, rtol=0.1)
 
 
-def test_plots(case):
-    model, fits, _ = case
-    spec = model._spec
-    kinds = [("estimates",)] + [("latent",)] * isinstance(spec.family, LatentStates)
-    kinds += [(kind,) for kind in spec.family.plots()] if isinstance(spec.family, Plots) else []
-    kinds += [
-        ("effect", part) for part, each in spec.predictors.items() if each.encoding.covariates()
-    ]
-    label = fits[0].coef.index[0]
-    drawn = [
-        fits[0].plot("trace", label),
-        fits[0].plot("density", label),
-        fits[0].plot("gof", fits[0].gof(5)),
-    ]
-    drawn += [fits[0].plot(*kind) for kind in kinds]
-    drawn += [fit.plot("compare", fits[0]) for fit in fits[1:]]
-    for each in drawn:
-        ax = each.axes[0] if isinstance(each, plt.Figure) else each
-        assert ax.has_data()
-        assert ax.get_xlabel()
+def points_of(ax):
+    """All the x and y that its lines and markers pass through."""
+    return np.concatenate([line.get_xydata() for line in ax.lines]).T
+
+
+def assert_drawn(values, among):
+    distances = np.abs(np.ravel(values)[:, None] - among[np.isfinite(among)]).min(1)
+    np.testing.assert_allclose(distances, 0, atol=1e-9)
+
+
+def test_plots_show_the_fits_numbers(case):
+    model, (drawn, *rest), _ = case
+    spec, label, table = model._spec, drawn.coef.index[0], drawn.summary().head(40)
+    ax = drawn.plot("estimates")
+    assert_drawn(table["estimate"], points_of(ax)[0])
+    ends = np.array(ax.collections[0].get_segments())[..., 0]
+    np.testing.assert_allclose(ends, table[["lower", "upper"]])
+    for ml in rest:
+        assert_drawn([*ml.coef, *drawn.coef], points_of(ml.plot("compare", drawn))[0])
+    trace = points_of(drawn.plot("trace", label).axes[0])[1]
+    np.testing.assert_allclose([trace.mean(), trace.std(ddof=1)], table.iloc[0, :2])
+    assert_drawn(table.iloc[0, [0, 2, 3]], points_of(drawn.plot("density", label).axes[0])[0])
+    check = drawn.gof(5)
+    assert_drawn(check.replicates.iloc[:, 0], points_of(drawn.plot("gof", check).axes[0])[0])
+    for part in (name for name, each in spec.predictors.items() if each.encoding.covariates()):
+        known, ax = Covariates.of(spec, part), drawn.plot("effect", part)
+        name = next(iter(known.values))
+        ends = known.values[name].dropna().sort_values().iloc[[0, -1]]
+        rows = as_cells(known.typical() | {name: ends.to_numpy()})
+        assert_drawn(drawn.predict(part, rows)["estimate"], points_of(ax)[1])
+    for kind in dict.fromkeys(
+        [*["latent"] * isinstance(spec.family, LatentStates), *spec.about.plots]
+    ):
+        ax = drawn.plot(kind)
+        assert ax.has_data() and ax.get_xlabel()
+    if isinstance(spec.family, LatentStates) and "latent" not in spec.about.plots:
+        ax, states = drawn.plot("latent"), drawn.latent()["estimate"]
+        if ax.images:
+            np.testing.assert_allclose(ax.images[0].get_array().ravel(), states)
+        elif states.index.nlevels == 1 or len(spec.weights) <= 6:
+            assert_drawn(states, points_of(ax)[1])
+        else:
+            assert_drawn(states.groupby("season").mean(), points_of(ax)[1])
     plt.close("all")
 
 
@@ -327,6 +353,7 @@ def test_a_saved_fit_predicts_the_same_in_a_new_process(case, tmp_path):
         fit.save(paths[-1])
         loaded = je.load(paths[-1])
         assert repr(loaded) == repr(fit)
+        pd.testing.assert_frame_equal(loaded.summary(), fit.summary(), check_exact=True)
         for protocol, states in ((LatentStates, "latent"), (EstimatesAbundance, "abundance")):
             if isinstance(fit._spec.family, protocol):
                 pd.testing.assert_frame_equal(getattr(loaded, states)(), getattr(fit, states)())
@@ -366,6 +393,6 @@ def test_vectorised_samplers_lower_for_cuda(sampler, monkeypatch):
         raise Lowered
 
     monkeypatch.setattr(chains, "advance_all", lower)
-    model = case_of("occupancy").model()
+    model = cases.module("occupancy").model()
     with pytest.raises(Lowered):
         model.select(vectorize=True) if sampler == "jump" else model.sample(sampler, vectorize=True)

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Int
 
-from jaxeco.core.protocols import Divisible, Tabulates
+from jaxeco.core.protocols import Reducible
 from jaxeco.core.specification import Specification
 
 _TRIAL = 5_000
@@ -20,7 +20,7 @@ class Kinds(NamedTuple):
 
 def _unit_arrays(spec: Specification) -> list[np.ndarray]:
     """Every array that has a row for each unit, with the units first."""
-    arrays = list(spec.observed.units.values())
+    arrays = jax.tree.leaves(spec.observed.units)
     for predictor in spec.predictors.values():
         if predictor.grid == "units":
             design = predictor.standard
@@ -59,10 +59,10 @@ def in_pieces(spec: Specification) -> Specification | None:
     """The model on its family's pieces, if they collapse to fewer units than the data do."""
 
     def count(spec: Specification) -> int:
-        found = distinct_units(spec)
-        return len(spec.weights) if found is None else len(found.first)
+        kinds = distinct_units(spec)
+        return len(spec.weights) if kinds is None else len(kinds.first)
 
-    if not isinstance(spec.family, Divisible) or (pieces := spec.family.pieces(spec.data)) is None:
+    if not isinstance(spec.family, Reducible) or (pieces := spec.family.pieces(spec.data)) is None:
         return None
     cut = spec.with_data(pieces)
     return cut if count(cut) < count(spec) else None
@@ -70,7 +70,7 @@ def in_pieces(spec: Specification) -> Specification | None:
 
 def as_tables(spec: Specification) -> Specification | None:
     """The model on its family's tables, if those are less work than its units."""
-    if not isinstance(spec.family, Tabulates) or spec.data.local:
+    if not isinstance(spec.family, Reducible) or spec.data.local:
         return None
     arrays = []
     for design in (each.raw for each in spec.predictors.values()):
@@ -78,8 +78,9 @@ def as_tables(spec: Specification) -> Specification | None:
         arrays += jax.tree.leaves((rows, design.offset, design.loadings))
     arrays = [np.nan_to_num(each, nan=np.inf) for each in arrays if each.size]
     kind = _kinds(arrays, len(spec.weights))
-    if (found := spec.family.table(spec.data, spec.weights, kind)) is None:
+    if (tables := spec.family.table(spec.data, spec.weights, kind)) is None:
         return None
     first = np.unique(kind, return_index=True)[1]
     alike = all(np.array_equal(each[first][kind], each) for each in arrays)
-    return spec.tabulated(*found) if alike else None
+    observed, units = tables
+    return spec.on_units(units).with_member(observed=observed) if alike else None

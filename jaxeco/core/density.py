@@ -14,10 +14,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxeco.core.design import Design
-from jaxeco.core.family import Arrays, Family, Grid
+from jaxeco.core.family import Family
+from jaxeco.core.observed import assemble
 from jaxeco.core.parameters import PriorArrays
+from jaxeco.core.parts import Arrays, Placement
 from jaxeco.core.priors import Prior
-from jaxeco.core.protocols import JointPrior, Mirrored, StudyTerm
+from jaxeco.core.protocols import Mirrored, StudyTerm
 from jaxeco.core.random_effects import from_standard
 from jaxeco.core.support import Support
 from jaxeco.effects.effect import Loading, Transform
@@ -28,13 +30,14 @@ Vector = Float[Array, " n"]
 class PartShape(NamedTuple):
     name: str
     width: int  # columns, padding included
-    grid: Grid
+    grid: Placement
     shape: tuple[int, ...]  # of its predictor
 
 
 @dataclass(frozen=True)
 class Structure:
     family: Family
+    arrays: type  # the named tuple in which the family gets its data
     parts: tuple[PartShape, ...]
     extras: tuple[tuple[str, tuple[int, ...]], ...]  # names and shapes
     effects: tuple[int, ...]  # how many hyperparameters each has
@@ -134,9 +137,10 @@ def loglik_terms(
     if structure.nuisance is not None:
         given = jnp.zeros(structure.nuisance) if nuisance is None else nuisance
         extras["nuisance"] = given.reshape(structure.nuisance).astype(dtype)
-    loglik = family.loglik(eta, extras, {**inputs.shared, **inputs.obs})
+    obs = assemble(structure.arrays, inputs.shared | inputs.obs)
+    loglik = family.loglik(eta, extras, obs)
     if isinstance(family, Mirrored):
-        side = weights @ family.orientation(fixed, inputs.obs) / weights.sum()
+        side = weights @ family.orientation(fixed, obs) / weights.sum()
         # No chain may start on the wrong side. A search that does is led back by a steep slope.
         loglik += jnp.where(
             side > 0, 0, jnp.where(inputs.prior_weight > 0, -jnp.inf, 1e3 * (side - 1))
@@ -145,7 +149,8 @@ def loglik_terms(
     if not isinstance(family, StudyTerm):
         return terms, 0.0
     own: Arrays = {part.name: eta[part.name] for part in structure.parts if part.grid == "own"}
-    return terms, family.study_loglik(own, extras, inputs.shared).astype(values.dtype)
+    shared = assemble(structure.arrays, inputs.shared)
+    return terms, family.study_loglik(own, extras, shared).astype(values.dtype)
 
 
 def loglik(structure: Structure, inputs: Inputs, values: Vector, *given: Any) -> Float[Array, ""]:
@@ -170,6 +175,6 @@ def log_prior(structure: Structure, inputs: Inputs, unconstrained: Vector) -> Fl
             covered, prior.log_prob(jnp.where(covered, values, prior.inside)), 0
         )
     total = jnp.where(inputs.free, terms, 0).sum()
-    if isinstance(structure.family, JointPrior):
-        return total + structure.family.log_prior(extras_of(structure, inputs, values))
-    return total
+    if not structure.extras:
+        return total
+    return total + structure.family.log_prior(extras_of(structure, inputs, values))

@@ -9,8 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, UInt32
 
-from jaxeco.core.family import Arrays, Family, Observed
+from jaxeco.core.family import Family
+from jaxeco.core.observed import Observed, assemble
 from jaxeco.core.packing import listed_visits
+from jaxeco.core.parts import Arrays
 from jaxeco.core.protocols import DependentStates, Derives, LatentStates
 from jaxeco.core.specification import Point, Specification
 from jaxeco.runtime.devices import Hardware, in_threads
@@ -23,13 +25,13 @@ FILLER = 700
 
 
 @Program
-def _logliks(family: Family, eta: Arrays, extras: Arrays, obs: Arrays) -> Array:
+def _logliks(family: Family, eta: Arrays, extras: Arrays, obs: Any) -> Array:
     return jax.lax.map(lambda point: family.loglik(point[0], point[1], obs), (eta, extras))
 
 
 @Program
 def _latents(
-    static: tuple[LatentStates, int], eta: Arrays, extras: Arrays, obs: Arrays, weights: Array
+    static: tuple[LatentStates, int], eta: Arrays, extras: Arrays, obs: Any, weights: Array
 ) -> Array:
     """The weighted sum over the points. Any that only fill the batch come last, with weight 0."""
     family, size = static
@@ -45,7 +47,7 @@ def _latents(
 
 @Program
 def _states(
-    static: tuple[LatentStates, int, bool], eta: Arrays, extras: Arrays, obs: Arrays, seeds: Array
+    static: tuple[LatentStates, int, bool], eta: Arrays, extras: Arrays, obs: Any, seeds: Array
 ) -> Array:
     """At each point, the states' distribution or a draw: inf for one that is beyond `size`."""
     family, size, drawn = static
@@ -66,7 +68,7 @@ def _states(
 
 @Program
 def _conditionals(
-    family: Derives, eta: Arrays, extras: Arrays, obs: Arrays, seeds: UInt32[Array, "points 2"]
+    family: Derives, eta: Arrays, extras: Arrays, obs: Any, seeds: UInt32[Array, "points 2"]
 ) -> Arrays:
     def one(point: Any) -> Arrays:
         eta, extras, seed = point
@@ -76,13 +78,13 @@ def _conditionals(
     return jax.lax.map(one, (eta, extras, seeds))
 
 
-def observations(observed: Observed) -> dict[str, Any]:
+def observations(observed: Observed) -> Any:
     """A family's `obs`, with the units as the data have them."""
-    units = {name: np.moveaxis(each, 0, -1) for name, each in observed.units.items()}
+    units = jax.tree.map(lambda each: np.moveaxis(each, 0, -1), dict(observed.units))
     if observed.visits is not None:
-        count = next(iter(units.values())).shape[-1]
+        count = len(observed.weights)
         units |= {**observed.visits.arrays, "visits": listed_visits(observed.visits, count)}
-    return jax.tree.map(np.asarray, {**observed.shared, **units})
+    return assemble(observed.kind, jax.tree.map(np.asarray, {**observed.shared, **units}))
 
 
 def units_last(eta: Arrays) -> dict[str, np.ndarray]:
@@ -110,7 +112,7 @@ def _batches(
 
     `given` is how many values it gives for each point, where those may be many.
     """
-    count, obs = len(points.values), {**observations(spec.observed), "weights": spec.weights}
+    count, obs = len(points.values), observations(spec.observed)
     size = int(np.clip(_ENTRIES // max(cells(spec), given), 1, 1 if count == 1 else _MOST))
 
     def batch(first: int) -> Any:
@@ -133,7 +135,7 @@ def _batches(
 def logliks(spec: Specification, points: Point) -> Float[np.ndarray, "points units"]:
     """Each unit's log-likelihood, given the random effects, and not times its weight."""
 
-    def work(eta: Arrays, extras: Arrays, obs: Arrays, _: Any, real: np.ndarray) -> np.ndarray:
+    def work(eta: Arrays, extras: Arrays, obs: Any, _: Any, real: np.ndarray) -> np.ndarray:
         return _logliks.fetch(spec.family, eta, {**extras, "": real}, obs)[real]
 
     return np.concatenate(list(_batches(spec, points, work)))
@@ -151,7 +153,7 @@ def latent_mean(
         np.full((len(points.values), 1), 1 / len(points.values)) if weights is None else weights
     )
 
-    def work(eta: Arrays, extras: Arrays, obs: Arrays, at: np.ndarray, real: np.ndarray) -> Any:
+    def work(eta: Arrays, extras: Arrays, obs: Any, at: np.ndarray, real: np.ndarray) -> Any:
         own = np.maximum(shares[at], 1e-300) * real[:, None]
         return _latents.fetch((spec.family, size), eta, extras, obs, own)
 
@@ -171,7 +173,7 @@ def latent_states(
     """A few points at a time: a draw of the states, or their distribution along the last axis."""
     seeds = rng.integers(2**32, size=(len(points.values), 2), dtype=np.uint32)[first:]
 
-    def work(eta: Arrays, extras: Arrays, obs: Arrays, at: np.ndarray, real: np.ndarray) -> Any:
+    def work(eta: Arrays, extras: Arrays, obs: Any, at: np.ndarray, real: np.ndarray) -> Any:
         found = _states.fetch((spec.family, size, drawn), eta, extras, obs, seeds[at])[real]
         return np.moveaxis(found if drawn else np.moveaxis(found, 1, -2), -1, 1)
 
@@ -190,7 +192,7 @@ def variables(
     seeds = rng.integers(2**32, size=(len(points.values), 2), dtype=np.uint32)
 
     def work(
-        eta: Arrays, extras: Arrays, obs: Arrays, positions: np.ndarray, real: np.ndarray
+        eta: Arrays, extras: Arrays, obs: Any, positions: np.ndarray, real: np.ndarray
     ) -> Arrays:
         drawn = _conditionals.fetch(spec.family, eta, extras, obs, seeds[positions])
         return {name: drawn[name][real] for name in names}

@@ -1,4 +1,4 @@
-"""`Family`: the five methods that make a model, from which every way of fitting it follows.
+"""`Family`: a likelihood, from which every way of fitting follows, and what its results mean.
 
 What else a family can do, such as simulate, it declares with the protocols in `core.protocols`.
 
@@ -17,85 +17,21 @@ A list of visits has one axis in both, and a part on a grid of its own keeps tha
 cells that are not used; on the host it is NaN wherever a covariate is missing.
 """
 
-import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any, ClassVar, Generic, Literal, NamedTuple, TypeVar
+from typing import Any, ClassVar, Generic, NamedTuple, Self
 
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float
 
-from jaxeco.core.links import Link
-from jaxeco.data.base import Records
+from jaxeco.core.about import About
+from jaxeco.core.fitted import Fitted
+from jaxeco.core.observed import Observed
+from jaxeco.core.parts import Arrays, D, Extra, Part
+from jaxeco.core.quantities import Quantity, Response, Switch
 from jaxeco.data.cells import Cells
-
-Arrays = Mapping[str, Any]  # a pytree, by name
-NO_ARRAYS: Arrays = {}
-Grid = Literal["units", "visits", "own"]
-D = TypeVar("D", bound=Records)
-
-
-class Part(NamedTuple):
-    """Something that has a formula.
-
-    Its cells are a rectangle whose first axis is the units; or a list of visits, each of one unit;
-    or a grid of its own, such as the occasions, on which any unit may depend.
-    """
-
-    link: Link
-    cells: Cells
-    used: Bool[np.ndarray, "*cells"]  # where the likelihood depends on it
-    centre: float = 0.0  # a rough value on the link scale: the start, and the prior's centre
-    # For a grid of its own: how much each position along the first axis counts in `scale(x)`.
-    own_weights: Float[np.ndarray, " first"] | None = None
-    multinomial: bool = False  # whether its values are the logits of rival outcomes
-
-    @property
-    def grid(self) -> Grid:
-        if self.own_weights is not None:
-            return "own"
-        return "units" if self.cells.listed is None else "visits"
-
-
-class Extra(NamedTuple):
-    """A parameter with no formula, on its natural scale: a number, or an array of `shape`."""
-
-    name: str
-    start: Any
-    lower: Any = 0.0
-    upper: Any = math.inf
-    # Its default prior: normal around the start, with this SD on the log or logit scale; or a
-    # NumPyro distribution; or None for none, where `JointPrior.log_prior` holds it.
-    prior: Any = 1.5
-    shape: tuple[int, ...] = ()
-    terms: tuple[str, ...] = ()  # its elements' names, flat; they are labelled "name[term]"
-    hidden: bool = False  # left out of the results, which show `report` in its place
-    step: float = 1.0  # a large change in it, on its unconstrained scale
-    # What it counts on from, if that depends on the data: the animals seen, for those missed.
-    origin: Any = 0.0
-
-
-class VisitList(NamedTuple):
-    """Observations that are a list. `loglik` gets a `kernels.visits.Listed` as `obs["visits"]`."""
-
-    arrays: Arrays  # one value for each visit; all are 0 for a visit that was not made
-    unit: Int[np.ndarray, " visits"]
-    group: Int[np.ndarray, " visits"]  # its flat position among its unit's groups
-    groups: tuple[int, ...]  # the shape of one unit's groups, such as (seasons,)
-
-
-class Observed(NamedTuple):
-    """The data as the likelihood reads them, with every data-only term worked out.
-
-    `loglik` gets all the arrays in one mapping, `obs`, with `obs["weights"]`. Floats take the fit's
-    precision.
-    """
-
-    units: Arrays  # arrays with the units first, free of NaN
-    shared: Arrays = NO_ARRAYS  # arrays that no unit owns
-    weights: Float[np.ndarray, " units"] | None = None  # how many times each unit counts
-    visits: VisitList | None = None
+from jaxeco.errors import Finding
 
 
 class Traits(NamedTuple):
@@ -113,13 +49,10 @@ class Traits(NamedTuple):
 class Family(ABC, Generic[D]):
     """A likelihood for records of the class D."""
 
-    title: ClassVar[str]
     units: ClassVar[str] = "sites"
     traits: ClassVar[Traits] = Traits()
 
-    def options(self) -> dict[str, Any]:
-        """What to print beside the title."""
-        return {}
+    # The model.
 
     def parts(self, data: D) -> dict[str, Part]:
         """The parts, in the order of the constructor's arguments."""
@@ -128,13 +61,72 @@ class Family(ABC, Generic[D]):
     def extras(self, data: D) -> tuple[Extra, ...]:
         return ()
 
+    def nuisance(self, data: D) -> tuple[int, ...] | None:
+        """The shape of `extras["nuisance"]`: standard normal unknowns, for the samplers only."""
+        return None
+
     @abstractmethod
     def observe(self, data: D) -> Observed: ...
 
     @abstractmethod
-    def loglik(self, eta: Arrays, extras: Arrays, obs: Arrays) -> Float[Array, " units"]:
+    def loglik(self, eta: Arrays, extras: Arrays, obs: Any) -> Float[Array, " units"]:
         """Each unit's log-likelihood, all constants in."""
+
+    def log_prior(self, extras: Arrays) -> Float[Array, ""] | float:
+        """A log prior density of the extras together, beyond each one's own. ML leaves it out."""
+        return 0.0
+
+    def switches(self) -> tuple[Self, tuple[Switch, ...]]:
+        """A variant whose `loglik` lets reversible jump turn options off, and those options."""
+        return self, ()
+
+    # The observations.
+
+    @abstractmethod
+    def response(self, data: D) -> Response: ...
+
+    def detections(self, data: D) -> D:
+        """The data with 0 wherever nothing was detected, if they record that in another way."""
+        return data
 
     def drop(self, data: D, part: str, cells: Bool[np.ndarray, "*cells"]) -> D:
         """The data without the observations that depend on these cells of a part."""
         raise NotImplementedError("a family with parts must say what depends on their cells")
+
+    def sample_size(self, data: D) -> float:
+        """The n of AICc: by default the units with any observation."""
+        response = self.response(data)
+        return float((response.by_unit(~np.isnan(response.values)) > 0).sum())
+
+    def fingerprint(self, data: D) -> list[np.ndarray]:
+        """Arrays that are equal for two models just when their likelihoods can be compared."""
+        values, cells = self.response(data)
+        made = np.flatnonzero(~np.isnan(values))
+        positions = cells.positions(*cells.axes)[made]
+        order = np.argsort(positions, kind="stable")
+        return [np.array(cells.dims), positions[order], values.ravel()[made[order]]]
+
+    # What a fit means.
+
+    @abstractmethod
+    def about(self, data: D) -> About: ...
+
+    def checks(self, fit: Fitted[D]) -> Iterable[Finding]:
+        """All that this family has to warn of in a fit."""
+        return ()
+
+    def quantities(self, data: D) -> tuple[str, ...]:
+        """What can be predicted."""
+        return tuple(self.parts(data))
+
+    def quantity(self, data: D, name: str, rows: Cells | None) -> Quantity:
+        """How to predict `name` for new rows, or for the data's own."""
+        return Quantity.of_part(name, self.parts(data)[name], rows)
+
+    def at_risk(self, data: D, name: str, rows: Cells) -> Float[np.ndarray, " rows"]:
+        """How many sites or animals each of a quantity's own rows stands for in a mean or total."""
+        return np.ones(rows.size)
+
+    def never_added(self, data: D) -> tuple[str, ...]:
+        """The axes that a total keeps apart, since the same sites recur along them."""
+        return ()

@@ -14,8 +14,8 @@ import pandas as pd
 from jaxtyping import Float
 
 from jaxeco.core.design import Design
-from jaxeco.core.family import Part
 from jaxeco.core.links import Link
+from jaxeco.core.parts import Part
 from jaxeco.data.cells import Cells
 from jaxeco.effects.effect import Loading
 from jaxeco.errors import DataError, choice

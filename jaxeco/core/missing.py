@@ -8,10 +8,10 @@ from contextvars import ContextVar
 import numpy as np
 from jaxtyping import Bool
 
-from jaxeco.core.family import D, Family
+from jaxeco.core.family import Family
 from jaxeco.core.holds import Holds
+from jaxeco.core.parts import D
 from jaxeco.core.predictor import needed
-from jaxeco.core.protocols import Censors, Comparable
 from jaxeco.core.quantities import Response
 from jaxeco.errors import DataError, choice, warn
 from jaxeco.formula.encoding import Encoding
@@ -51,14 +51,10 @@ def complete_cases(
         data = family.drop(data, name, cells)
         reasons.append((name, why))
     if reasons:
-        assert isinstance(family, Comparable)
         before, after = family.response(original), family.response(data)
         dropped = np.isnan(after.values) & ~np.isnan(before.values)
         first, weights = reasons[0][1], family.observe(original).weights
-        found = (
-            family.response(family.detections(original)) if isinstance(family, Censors) else before
-        )
-        strength, kind = _dependence(found, dropped, weights)
+        strength, kind = _dependence(family.response(family.detections(original)), dropped, weights)
         if strength == "strong" and not _REOPENING.get():
             raise DataError(
                 f"{encodings[reasons[0][0]].where}: {first}, and the covariates are missing mostly "
@@ -84,7 +80,7 @@ def _divides(dropped: Bool[np.ndarray, " n"], found: Bool[np.ndarray, " n"]) -> 
 
 
 def _dependence(
-    response: Response, dropped: Bool[np.ndarray, "*cells"], weights: np.ndarray | None
+    response: Response, dropped: Bool[np.ndarray, "*cells"], weights: np.ndarray
 ) -> tuple[str, str]:
     """How far dropping follows the response ("strong", "some" or ""), and which way.
 
@@ -95,17 +91,14 @@ def _dependence(
     first, *rest = cells.axes
     unit, gone = cells.positions(first)[made.ravel()], dropped[made]
     occasion = np.unique(cells.positions(*rest)[made.ravel()], return_inverse=True)[1]
-    found, weight = (
-        response.values[made] > 0,
-        np.ones(len(unit)) if weights is None else weights[unit],
-    )
+    found, weight = response.values[made] > 0, weights[unit]
     tables = np.bincount(4 * occasion + 2 * gone + found, weight, 4 * occasion.max() + 4)
     kept_0, kept_1, gone_0, gone_1 = tables = tables.reshape(-1, 4).T
     total = np.maximum(tables.sum(0), 1e-300)
     gone_share, found_share = (gone_0 + gone_1) / total, (kept_1 + gone_1) / total
     left, residual = gone - gone_share[occasion], found - found_share[occasion]
     scores, visits = np.bincount(unit, left * residual), np.bincount(unit)
-    counts = np.ones(len(scores)) if weights is None else weights[: len(scores)]
+    counts = weights[: len(scores)]
     means = np.bincount(unit, residual) / np.maximum(visits, 1)
     # A few zeros in a row are no surprise, so the variance is at least what chance would give, if
     # it chose among observations or among units.

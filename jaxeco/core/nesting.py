@@ -3,7 +3,6 @@
 Given the shared effects the units are independent, so each unit's own can be integrated out alone.
 """
 
-import copy
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -55,7 +54,7 @@ def _per_unit(spec: Specification, effect: PlacedEffect) -> float:
 
 
 def _subset(spec: Specification, kept: list[PlacedEffect]) -> Subset:
-    other, firsts = copy.copy(spec), np.cumsum([0, *(len(each.effect.levels) for each in kept)])
+    firsts = np.cumsum([0, *(len(each.effect.levels) for each in kept)])
     moves = [(each, first - each.span.start) for each, first in zip(kept, firsts, strict=False)]
 
     def cut(design: Design) -> Design:
@@ -67,16 +66,12 @@ def _subset(spec: Specification, kept: list[PlacedEffect]) -> Subset:
         )
         return replace(design, loadings=tuple(loadings))
 
-    other.predictors = {name: copy.copy(each) for name, each in spec.predictors.items()}
-    for each in other.predictors.values():
-        each.raw, each.standard = cut(each.raw), cut(each.standard)
-    other.effects = [
+    predictors = {name: each.with_designs(cut) for name, each in spec.predictors.items()}
+    effects = [
         each._replace(span=slice(each.span.start + shift, each.span.stop + shift))
         for each, shift in moves
     ]
-    other.effect_count, other.cache, other.blocks = int(firsts[-1]), {}, None
-    if kept:
-        other.sort_effects()
+    other = spec.with_member(predictors=predictors).with_effects(effects)
     return Subset(other, np.r_[(slice(0), *(each.span for each in kept))].astype(int))
 
 
@@ -84,10 +79,12 @@ def nesting(spec: Specification, most: float = MOST_NESTED) -> Nesting | None:
     """The split, with at most so many own effects for each unit; None if no unit has any."""
     if spec.blocks is None or spec.blocks.whole:
         return None
-    if (key := ("nesting", most)) not in spec.cache:
+
+    def split() -> Nesting | None:
         counts = np.array([_per_unit(spec, each) for each in spec.effects])
         order, own = np.argsort(counts, kind="stable"), np.zeros(len(counts), bool)
         own[order] = np.isfinite(counts[order]) & (counts[order].cumsum() <= most)
         sets = ([spec.effects[k] for k in np.flatnonzero(each)] for each in (own, ~own))
-        spec.cache[key] = Nesting(*(_subset(spec, each) for each in sets)) if own.any() else None
-    return spec.cache[key]
+        return Nesting(*(_subset(spec, each) for each in sets)) if own.any() else None
+
+    return spec.remember(("nesting", most), split)

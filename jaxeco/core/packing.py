@@ -18,8 +18,8 @@ from jaxeco.core.blocks import Blocks, unit_of
 from jaxeco.core.collapsing import as_tables, distinct_units, in_pieces
 from jaxeco.core.density import BlockArrays, Inputs, OwnEffects, PartShape, Structure
 from jaxeco.core.design import Design
-from jaxeco.core.family import VisitList
 from jaxeco.core.nesting import nesting
+from jaxeco.core.observed import VisitList
 from jaxeco.core.parameters import PriorArrays
 from jaxeco.core.predictor import Predictor
 from jaxeco.core.random_effects import counts_of, transforms_of
@@ -278,6 +278,7 @@ def _parameters(spec: Specification, parts: tuple[PartShape, ...]) -> tuple[Stru
     support = Support(pad(parameters.support.lower, -np.inf), pad(parameters.support.upper, np.inf))
     structure = Structure(
         spec.family,
+        spec.observed.kind,
         parts,
         tuple((extra.name, extra.shape) for extra in parameters.extras),
         counts_of(spec.effects),

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxeco.core.family import Extra
+from jaxeco.core.parts import Extra
 from jaxeco.core.predictor import Predictor
 from jaxeco.core.priors import Prior
 from jaxeco.core.random_effects import PlacedEffect, PlacedTerm

@@ -1,6 +1,7 @@
 """One part's formula, read against the model's data: its design, its effects and their scaling."""
 
 import copy
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple, Self
 
@@ -9,8 +10,8 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxeco.core.design import Design
-from jaxeco.core.family import Part
 from jaxeco.core.holds import Holds, linked, with_constants
+from jaxeco.core.parts import Part
 from jaxeco.data.cells import Cells
 from jaxeco.effects.effect import Extends, Loading, Unseen
 from jaxeco.effects.kinds import learn_effects
@@ -62,12 +63,8 @@ class Predictor:
     ) -> None:
         cells, self.holds = part.cells, holds
         self.held = None if holds is None else holds.values(cells)
-        self.encoding, self.link, self.grid, self.shape = (
-            encoding,
-            part.link,
-            part.grid,
-            cells.shape,
-        )
+        self.encoding, self.link, self.multinomial = encoding, part.link, part.multinomial
+        self.grid, self.shape = part.grid, cells.shape
         weights = weights if part.own_weights is None else part.own_weights
         if cells.listed is None:
             weights = weights.reshape(-1, *[1] * (len(cells.shape) - 1))
@@ -168,10 +165,14 @@ class Predictor:
             ),
         )
 
+    def with_designs(self, change: Callable[[Design], Design]) -> Self:
+        other = copy.copy(self)
+        other.raw, other.standard = change(self.raw), change(self.standard)
+        return other
+
     def take(self, first: Int[np.ndarray, " kept"]) -> Self:
         """The same predictor for these units, which may repeat, or for these listed visits."""
-        other = copy.copy(self)
-        other.raw, other.standard = self.raw.take(first), self.standard.take(first)
+        other = self.with_designs(lambda design: design.take(first))
         other.held = None if self.held is None else self.held[first]
         other.used, other.shape = self.used[first], (len(first), *self.shape[1:])
         return other

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxeco.core.family import NO_ARRAYS, Arrays, D, Part
 from jaxeco.core.links import Link
+from jaxeco.core.parts import NO_ARRAYS, Arrays, D, Part
 from jaxeco.data.cells import Cells
 from jaxeco.io.values import MAX_CELLS
 
@@ -69,12 +69,20 @@ class Quantity(NamedTuple):
     # More for `combine`, in NumPy, from one draw's `eta` and extras in the fitted data's own cells.
     by_point: Callable[[Arrays, Arrays], Arrays] | None = None
     rows: Cells | None = None  # the rows' own grid, if it is not the first of `cells`
+    bounds: tuple[Any, Any] = (-np.inf, np.inf)  # of every row or of each, if within the link's
+    # The axes that say what a row is the chance of. No mean or total crosses them, except that a
+    # total adds up `exclusive` outcomes, into the chance of any.
+    outcomes: tuple[str, ...] = ()
+    exclusive: bool = False
+    # From the family's methods of these names. New rows have no `at_risk`, and each counts once.
+    never_added: tuple[str, ...] = ()
+    at_risk: Callable[[], Float[np.ndarray, " rows"]] | None = None
 
     @property
     def grid(self) -> Cells:
         """The rows, with whatever `by=` can name."""
-        found = self.rows or next(iter(self.cells.values()), None)
-        return Cells.from_frame(self.index.to_frame()) if found is None else found
+        cells = self.rows or next(iter(self.cells.values()), None)
+        return Cells.from_frame(self.index.to_frame()) if cells is None else cells
 
     @classmethod
     def of_part(cls, name: str, part: Part, rows: Cells | None) -> "Quantity":
@@ -96,32 +104,8 @@ class Latent(NamedTuple):
     first_size: int = 32
     fewest: int = 200
     marked: bool = False  # if so, NaN is an animal that is not under study, and counts for nothing
-
-
-class Dispersion(NamedTuple):
-    """A sum of squared residuals, with its mean and its variance if the model holds."""
-
-    observed: float
-    expected: float
-    variance: float
-    what: str  # the subject of "... vary more than the model allows"
-    cure: str
-    biased: bool = False  # whether the estimates suffer, and not only their standard errors
-
-    @classmethod
-    def of_totals(
-        cls, total: np.ndarray, mean: np.ndarray, variance: np.ndarray, what: str, cure: str
-    ) -> "Dispersion":
-        """Pearson's terms, each weighted by its precision, so that no tiny mean decides.
-
-        A term's variance is 2 plus the count's excess kurtosis, taken as a negative binomial's.
-        """
-        total, mean, variance = (each[variance > 1e-12] for each in (total, mean, variance))
-        index = np.maximum(variance / np.maximum(mean, 1e-12), 1)
-        weight = 1 / (2 + (1 + 6 * index * (index - 1)) / variance)
-        return cls(
-            weight @ ((total - mean) ** 2 / variance), weight.sum(), weight.sum(), what, cure
-        )
+    time: str | None = None  # the axis of time, if `cells` has it, which no total crosses
+    by: tuple[str, ...] = ()  # the axes that a total keeps apart unless it is given others
 
 
 class Simulated(NamedTuple, Generic[D]):
@@ -157,3 +141,4 @@ class Abundance(NamedTuple):
     group: Int[np.ndarray, " cells"]
     sums: Float[np.ndarray, "rows groups"] | None = None
     expected: Bool[np.ndarray, " rows"] | bool = False
+    density: "Abundance | None" = None  # the number expected per hectare, if the area is known

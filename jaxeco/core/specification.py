@@ -1,27 +1,35 @@
-"""A family, its data, its formulas and its priors, bound together and checked."""
+"""A model: its member, and the parameters, priors and random effects that are fitted to it."""
 
-import copy
-from collections.abc import Callable, Mapping
-from typing import Any, Generic, NamedTuple, Self
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, Generic, NamedTuple, Self, TypeVar
 
 import numpy as np
 from jaxtyping import Float, Int
 
+from jaxeco.core.about import About
 from jaxeco.core.blocks import Blocks, sort_into_blocks
-from jaxeco.core.family import D, Family, Observed
-from jaxeco.core.holds import read_holds
-from jaxeco.core.missing import complete_cases
+from jaxeco.core.family import Family
+from jaxeco.core.member import Member
+from jaxeco.core.observed import Observed
 from jaxeco.core.parameters import Parameters
+from jaxeco.core.parts import D
 from jaxeco.core.predictor import Predictor
-from jaxeco.core.protocols import Comparable, Derives, Nuisance, Simulator
+from jaxeco.core.protocols import Derives, Refinable, Simulator
 from jaxeco.core.quantities import Simulated, Variable
-from jaxeco.core.random_effects import PlacedTerm, counts_of, from_standard, transforms_of
+from jaxeco.core.random_effects import (
+    PlacedEffect,
+    PlacedTerm,
+    counts_of,
+    from_standard,
+    transforms_of,
+)
 from jaxeco.data.base import Dataset
 from jaxeco.data.survey.records import SurveyRecords
-from jaxeco.errors import DataError, whole
-from jaxeco.formula.encoding import Encoding
-from jaxeco.runtime.hosts import alone, gather_for
+from jaxeco.errors import DataError, Finding, whole
+from jaxeco.runtime.hosts import Gather, alone, gather_for
 
+T = TypeVar("T")
 _SALT = int.from_bytes(b"jaxeco")
 
 
@@ -40,6 +48,11 @@ class Point(NamedTuple):
         count = len(self.values)
         return self if count <= most else self.at(np.linspace(0, count - 1, most).astype(int))
 
+    def spread(self, most: int) -> Iterator["Point"]:
+        """Each of the `thinned` points in turn."""
+        some = self.thinned(most)
+        return map(some.at, range(len(some.values)))
+
 
 class Recipe(NamedTuple):
     """The call that made a model, which is how a saved file describes it."""
@@ -57,68 +70,60 @@ def simulation_stream(seed: Any) -> np.random.Generator:
     return np.random.default_rng([_SALT, whole("seed", seed, least=0)])
 
 
+@dataclass(frozen=True, eq=False)
 class Specification(Generic[D]):
-    """Everything about a model but how it is fitted."""
+    """Everything about a model but how it is fitted. `specify` makes one."""
 
-    def __init__(
-        self,
-        family: Family[D],
-        data: D,
-        formulas: Mapping[str, str],
-        priors: Mapping[str, Any] | None = None,
-        missing: str = "error",
-        hold: Any = None,
-    ) -> None:
-        self.family, self.gather = family, gather_for(data)
-        self.recipe: Recipe | None = None
-        self.as_model: Callable[..., Any] | None = None  # set by `Model`, for its fits
-        self.notes: list[str] = []  # the constructor's warnings, which every fit keeps
-        encodings = {name: Encoding(name, text, self.gather) for name, text in formulas.items()}
-        holds = {} if hold is None else read_holds(hold, parts := family.parts(data), self.gather)
-        for name, each in holds.items():
-            free = np.isnan(each.values(parts[name].cells)) & parts[name].used
-            if not any(self.gather(bool(free.any()))):
-                encodings[name] = Encoding(name, "~ 0", self.gather)
-        self.data: D = complete_cases(family, data, encodings, missing, holds)
-        self._observe()
-        self.predictors: dict[str, Predictor] = {}
-        effects = 0
-        for name, part in family.parts(self.data).items():
-            if not any(self.gather(bool(part.used.any()))):
-                raise DataError(f"No observation is left that says anything about {name}.")
-            predictor = Predictor(
-                encodings[name], part, self.weights, effects, self.gather, holds.get(name)
-            )
-            self.predictors[name] = predictor
-            effects += sum(len(each.levels) for each in predictor.effects)
-        extras = tuple(
-            extra._replace(start=np.mean(self.gather(np.asarray(extra.start, float).tolist()), 0))
-            for extra in family.extras(self.data)
-        )
-        self.parameters = Parameters(self.predictors, extras, priors)
-        self.effects, self.effect_count = self.parameters.effects, effects
-        self.nuisance = family.nuisance(self.data) if isinstance(family, Nuisance) else None
-        self.blocks: Blocks | None = None
-        if self.effects:
-            self.require_whole_units("A random effect")
-            _require_distinct_units(self)
-            self.sort_effects()
+    member: Member[D]
+    parameters: Parameters
+    effects: list[PlacedEffect]
+    nuisance: tuple[int, ...] | None
+    blocks: Blocks | None = None
+    recipe: Recipe | None = None
+    findings: tuple[Finding, ...] = ()  # the constructor's warnings, which every fit keeps
+    _memo: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)
 
-    def sort_effects(self) -> None:
-        units = len(self.weights), self.visit_units
-        self.blocks = sort_into_blocks(self.predictors, self.effects, *units, self.gather)
+    def remember(self, key: Any, compute: Callable[[], T]) -> T:
+        """What `compute` gives, worked out once. A changed copy of the model starts afresh."""
+        if key not in self._memo:
+            self._memo[key] = compute()
+        return self._memo[key]
 
     def __getstate__(self) -> dict[str, Any]:
-        """A copy, or a pickle, leaves behind what is on the devices."""
-        return vars(self) | {"cache": {}}
+        """A pickle leaves behind what is on the devices."""
+        return vars(self) | {"_memo": {}}
 
-    def _observe(self) -> None:
-        self.observed: Observed = self.family.observe(self.data)
-        weights = self.observed.weights
-        if weights is None:
-            weights = np.ones(len(next(iter(self.observed.units.values()))))
-        self.weights = np.asarray(weights, float)
-        self.cache: dict[Any, Any] = {}
+    @property
+    def family(self) -> Family[D]:
+        return self.member.family
+
+    @property
+    def data(self) -> D:
+        return self.member.data
+
+    @property
+    def predictors(self) -> dict[str, Predictor]:
+        return self.member.predictors
+
+    @property
+    def observed(self) -> Observed:
+        return self.member.observed
+
+    @property
+    def weights(self) -> Float[np.ndarray, " units"]:
+        return self.observed.weights
+
+    @property
+    def about(self) -> About:
+        return self.family.about(self.data)
+
+    @property
+    def gather(self) -> Gather:
+        return gather_for(self.data)
+
+    @property
+    def effect_count(self) -> int:
+        return sum(len(each.effect.levels) for each in self.effects)
 
     @property
     def visit_units(self) -> Int[np.ndarray, " visits"] | None:
@@ -138,7 +143,7 @@ class Specification(Generic[D]):
     def simulator(self) -> Simulator[D]:
         if not isinstance(self.family, Simulator):
             raise DataError(
-                f"jaxeco cannot simulate from a {self.family.title}. Use numpyro.infer.Predictive."
+                f"jaxeco cannot simulate from a {self.about.title}. Use numpyro.infer.Predictive."
             )
         self.require_whole_units("Simulation")
         return self.family
@@ -159,51 +164,40 @@ class Specification(Generic[D]):
                 'with devices="all" the hosts still share the work of a fit.'
             )
 
+    def with_member(self, **changes: Any) -> Self:
+        return replace(self, member=replace(self.member, **changes))
+
+    def with_effects(self, effects: list[PlacedEffect]) -> Self:
+        """The model with these effects, sorted into independent blocks."""
+        units = len(self.weights), self.visit_units, self.gather
+        blocks = sort_into_blocks(self.predictors, effects, *units) if effects else None
+        return replace(self, effects=effects, blocks=blocks)
+
     def with_family(self, family: Family[D]) -> Self:
         """The same model, under a variant of its family that has the same parameters."""
-        other = copy.copy(self)
-        other.family = family
-        other._observe()
-        return other
+        return self.with_member(family=family, observed=family.observe(self.data))
 
     def with_data(self, simulated: Simulated[D]) -> Self:
         """The same model, with its columns and scaling as they are, on simulated data."""
-        other = copy.copy(self) if simulated.source is None else self._take(simulated.source, None)
-        other.data = simulated.data
-        other._observe()
-        return other
+        (data, source), family = simulated, self.family
+        family = family.sized_for(data) if isinstance(family, Refinable) else family
+        other = self if source is None else self.on_units(source)
+        return other.with_member(family=family, data=data, observed=family.observe(data))
 
     def only(self, units: Int[np.ndarray, " units"]) -> Self:
         """A view of some units, in increasing order, to evaluate them a few at a time."""
-        visits, kept = self.observed.visits, None
-        if visits is not None:
-            kept = np.flatnonzero(np.isin(visits.unit, units))
-            visits = visits._replace(
-                arrays={name: each[kept] for name, each in visits.arrays.items()},
-                unit=np.searchsorted(units, visits.unit[kept]),
-                group=visits.group[kept],
-            )
-        other, own = self._take(units, kept), self.observed.units
-        other.weights, other.cache = self.weights[units], {}
-        other.observed = self.observed._replace(
-            units={name: each[units] for name, each in own.items()}, visits=visits
-        )
-        return other
+        observed, visits = self.observed.only(units)
+        return self.on_units(units, visits).with_member(observed=observed)
 
-    def tabulated(self, observed: Observed, units: Int[np.ndarray, " tables"]) -> Self:
-        """A view, for programs, in which tables take the place of the units."""
-        other = self._take(units, None)
-        other.observed, other.weights, other.cache = observed, np.ones(len(units)), {}
-        return other
-
-    def _take(self, units: np.ndarray, visits: np.ndarray | None) -> Self:
-        other, kept = copy.copy(self), {"units": units, "visits": visits, "own": None}
-        other.predictors = {
+    def on_units(self, units: Int[np.ndarray, " units"], visits: np.ndarray | None = None) -> Self:
+        """The designs of these units, which may repeat. The caller gives them observations."""
+        kept = {"units": units, "visits": visits, "own": None}
+        predictors = {
             name: each if (first := kept[each.grid]) is None else each.take(first)
             for name, each in self.predictors.items()
         }
-        other.blocks = self.blocks and self.blocks.take(units)
-        return other
+        blocks = self.blocks and self.blocks.take(units)
+        return replace(self.with_member(predictors=predictors), blocks=blocks)
 
     def effects_from(
         self, values: Float[np.ndarray, "... n"], z: Float[np.ndarray, "... effects"]
@@ -239,6 +233,28 @@ class Specification(Generic[D]):
         return simulator.simulate(rng, *self.arguments(point), self.data)
 
 
+def specify(
+    family: Family[D],
+    data: D,
+    formulas: Mapping[str, str],
+    priors: Mapping[str, Any] | None = None,
+    missing: str = "error",
+    hold: Any = None,
+) -> Specification[D]:
+    """A family, its data, and a constructor's usual arguments, bound together and checked."""
+    member, gather = Member.of(family, data, formulas, missing, hold), gather_for(data)
+    extras = tuple(
+        extra._replace(start=np.mean(gather(np.asarray(extra.start, float).tolist()), 0))
+        for extra in family.extras(member.data)
+    )
+    parameters = Parameters(member.predictors, extras, priors)
+    spec = Specification(member, parameters, parameters.effects, family.nuisance(member.data))
+    if spec.effects:
+        spec.require_whole_units("A random effect")
+        _require_distinct_units(spec)
+    return spec.with_effects(spec.effects)
+
+
 def _require_distinct_units(spec: Specification) -> None:
     """Hosts may each number their rows from 0, and a random effect would then merge them."""
     for part, effect, *_ in spec.effects if spec.gather is not alone else ():
@@ -253,9 +269,3 @@ def _require_distinct_units(spec: Specification) -> None:
                     f"local_rows: each host has its own numbering of {name}. Put the random effect "
                     "on a column of ids that no two hosts share."
                 )
-
-
-def comparable(spec: Specification) -> Comparable:
-    if not isinstance(spec.family, Comparable):
-        raise DataError(f"{spec.family.title} has no observations by which to compare fits.")
-    return spec.family

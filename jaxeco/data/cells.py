@@ -196,7 +196,8 @@ class Cells:
     def crossed(self, **axes: pd.Index) -> "Cells":
         """A rectangle with more axes, each of which is also a factor."""
         factors = {**self.factors, **{axis: (axis,) for axis in axes}}
-        return replace(self, axes={**self.axes, **axes}, factors=factors)
+        beyond = {name: axis for name, axis in self.out_of_reach.items() if name not in axes}
+        return replace(self, axes={**self.axes, **axes}, factors=factors, out_of_reach=beyond)
 
     def _names(self) -> list[str]:
         return list(dict.fromkeys([*self.columns, *self.factors, *self.out_of_reach]))

@@ -12,7 +12,8 @@ from matplotlib.ticker import MaxNLocator
 from jaxeco.data import summaries
 from jaxeco.errors import DataError
 from jaxeco.io import figures
-from jaxeco.io.figures import BLUE, SKY, plain
+from jaxeco.io.colours import BLUE, SKY
+from jaxeco.io.figures import plain
 from jaxeco.io.names import label
 
 _MOST_PANELS, MOST_TICKS = 18, 12

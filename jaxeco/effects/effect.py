@@ -19,7 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxeco.errors import DataError
+from jaxeco.errors import DataError, Finding
 from jaxeco.formula.expressions import Evaluator, Expression
 from jaxeco.formula.parsing import RandomTerm
 from jaxeco.formula.transforms import Factor
@@ -134,7 +134,7 @@ class Effect(ABC):
         """How many independent values the mean of the levels is worth."""
         return math.inf
 
-    def warnings(self, part: str, theta: Float[np.ndarray, " hyperparameters"]) -> list[str]:
+    def checks(self, part: str, theta: Float[np.ndarray, " hyperparameters"]) -> list[Finding]:
         """About the estimates or the posterior medians."""
         return []
 

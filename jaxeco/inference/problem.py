@@ -24,7 +24,7 @@ def choose_hardware(spec: Specification, dtype: Any, devices: Any) -> Hardware:
     if devices is None and not local:
         return Hardware(name)
     if not spec.family.traits.separable:
-        raise DataError(f"devices: {spec.family.title} cannot be split over devices.")
+        raise DataError(f"devices: {spec.about.title} cannot be split over devices.")
     if devices is None or (isinstance(devices, str) and devices == "all"):
         devices = jax.devices()
     usable = isinstance(devices, list | tuple) and all(isinstance(d, jax.Device) for d in devices)
@@ -89,7 +89,5 @@ def build_problem(
     if spec.data.local and hardware.mesh is None:  # no host has all the rows
         hardware = choose_hardware(spec, hardware.dtype, None)
     key = (budget, hardware, default_device(), *options.items())
-    if key not in spec.cache:
-        spec.cache[key] = pack(spec, budget, hardware, **options)
-    structure, inputs = spec.cache[key]
+    structure, inputs = spec.remember(key, lambda: pack(spec, budget, hardware, **options))
     return Problem(spec, structure, inputs, hardware)

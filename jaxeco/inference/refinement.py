@@ -13,11 +13,9 @@ PROBES = 20  # how many of a fit's draws a family is asked about
 
 
 def _finer(spec: Specification, points: Point) -> Family | None:
-    family, some = spec.family, points.thinned(PROBES)
+    family = spec.family
     assert isinstance(family, Refinable)
-    asked = (
-        family.refined(*spec.arguments(some.at(i)), spec.data) for i in range(len(some.values))
-    )
+    asked = (family.refined(*spec.arguments(each), spec.data) for each in points.spread(PROBES))
     return next(filter(None, asked), None)
 
 

@@ -1,7 +1,4 @@
-"""New figures, in the Okabe-Ito colours, which colour-blind readers can tell apart.
-
-This loads matplotlib, so import it late.
-"""
+"""New figures, in one look. This loads matplotlib, so import it late."""
 
 import contextlib
 import math
@@ -13,10 +10,6 @@ from typing import Any
 import matplotlib.pyplot as plt
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-
-COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00")
-BLUE, ORANGE, GREEN, PINK, SKY, RED = COLOURS
-GREY = "#555555"
 
 _OFFSCREEN = ContextVar("offscreen", default=False)
 _UNPRINTABLE = re.compile("[\x00-\x09\x0b-\x1f\ud800-\udfff\ufffe\uffff]")

@@ -4,96 +4,56 @@ from jaxtyping import Array, Float
 
 from jaxeco.nimble import _calls
 from jaxeco.nimble._calls import Scalar, Vector
+from jaxeco.nimble._suffixes import suffixed
 
 
-def dNmixture_s(
+@suffixed("0.5 | [0.5, 0.5, 0.5]")
+def dNmixture(
+    suffix: str,
     x: Vector,
     lambda_: Scalar,
-    prob: Scalar,
+    prob: Scalar | Vector,
     Nmin: Scalar = -1,
     Nmax: Scalar = -1,
     len: int = 0,
     log: bool | int = False,
 ) -> Float[Array, ""]:
-    """One site's counts. `Nmin = Nmax = -1` sums to full precision.
+    """One site's counts. `Nmin = Nmax = -1` sums to full precision. The suffix is `prob`'s.
 
     P(x) = sum_{N = Nmin}^Nmax Poisson(N | lambda_)
-           prod_j Binomial(x[j] | N, prob)
+           prod_j Binomial(x[j] | N, prob[j])
 
     Examples:
-        >>> density = dNmixture_s([1, 0, 1], 2, 0.5)
+        >>> density = $name([1, 0, 1], 2, $a)
         >>> print(f"{density:.3f}")
         0.054
     """
-    return _calls.nmixture("s", lambda_, prob, Nmin, Nmax, len, x=x, log=log)
+    return _calls.nmixture(suffix, lambda_, prob, Nmin, Nmax, len, x=x, log=log)
 
 
-def dNmixture_v(
-    x: Vector,
-    lambda_: Scalar,
-    prob: Vector,
-    Nmin: Scalar = -1,
-    Nmax: Scalar = -1,
-    len: int = 0,
-    log: bool | int = False,
-) -> Float[Array, ""]:
-    """One site's counts. `Nmin = Nmax = -1` sums to full precision.
-
-    P(x) = sum_{N = Nmin}^Nmax Poisson(N | lambda_)
-           prod_j Binomial(x[j] | N, prob[j])
-
-    Examples:
-        >>> density = dNmixture_v([1, 0, 1], 2, [0.5, 0.4, 0.3])
-        >>> print(f"{density:.3f}")
-        0.053
-    """
-    return _calls.nmixture("v", lambda_, prob, Nmin, Nmax, len, x=x, log=log)
-
-
-def dNmixture_BNB_s(
+@suffixed("0.5 | [0.5, 0.5, 0.5]")
+def dNmixture_BNB(
+    suffix: str,
     x: Vector,
     lambda_: Scalar,
     theta: Scalar,
-    prob: Scalar,
+    prob: Scalar | Vector,
     Nmin: Scalar = -1,
     Nmax: Scalar = -1,
     len: int = 0,
     log: bool | int = False,
 ) -> Float[Array, ""]:
-    """One site's counts. `Nmin = Nmax = -1` sums to full precision.
+    """One site's counts. `Nmin = Nmax = -1` sums to full precision. The suffix is `prob`'s.
 
     P(x) = sum_{N = Nmin}^Nmax NegativeBinomial(N | mean lambda_, size 1 / theta)
-           prod_j Binomial(x[j] | N, prob)
+           prod_j Binomial(x[j] | N, prob[j])
 
     Examples:
-        >>> density = dNmixture_BNB_s([1, 0, 1], 2, 0.5, 0.5)
+        >>> density = $name([1, 0, 1], 2, 0.5, $a)
         >>> print(f"{density:.3f}")
         0.046
     """
-    return _calls.nmixture("s", lambda_, prob, Nmin, Nmax, len, theta=theta, x=x, log=log)
-
-
-def dNmixture_BNB_v(
-    x: Vector,
-    lambda_: Scalar,
-    theta: Scalar,
-    prob: Vector,
-    Nmin: Scalar = -1,
-    Nmax: Scalar = -1,
-    len: int = 0,
-    log: bool | int = False,
-) -> Float[Array, ""]:
-    """One site's counts. `Nmin = Nmax = -1` sums to full precision.
-
-    P(x) = sum_{N = Nmin}^Nmax NegativeBinomial(N | mean lambda_, size 1 / theta)
-           prod_j Binomial(x[j] | N, prob[j])
-
-    Examples:
-        >>> density = dNmixture_BNB_v([1, 0, 1], 2, 0.5, [0.5, 0.4, 0.3])
-        >>> print(f"{density:.3f}")
-        0.042
-    """
-    return _calls.nmixture("v", lambda_, prob, Nmin, Nmax, len, theta=theta, x=x, log=log)
+    return _calls.nmixture(suffix, lambda_, prob, Nmin, Nmax, len, theta=theta, x=x, log=log)
 
 
 def dNmixture_BNB_oneObs(
@@ -118,50 +78,29 @@ def dNmixture_BNB_oneObs(
     return _calls.nmixture("oneObs", lambda_, prob, Nmin, Nmax, theta=theta, x=x, log=log)
 
 
-def dNmixture_BBP_s(
+@suffixed("0.5 | [0.5, 0.5, 0.5]")
+def dNmixture_BBP(
+    suffix: str,
     x: Vector,
     lambda_: Scalar,
-    prob: Scalar,
+    prob: Scalar | Vector,
     s: Scalar,
     Nmin: Scalar = -1,
     Nmax: Scalar = -1,
     len: int = 0,
     log: bool | int = False,
 ) -> Float[Array, ""]:
-    """One site's counts. `Nmin = Nmax = -1` sums to full precision.
-
-    P(x) = sum_{N = Nmin}^Nmax Poisson(N | lambda_)
-           prod_j BetaBinomial(x[j] | N, prob s, (1 - prob) s)
-
-    Examples:
-        >>> density = dNmixture_BBP_s([1, 0, 1], 2, 0.5, 4)
-        >>> print(f"{density:.3f}")
-        0.051
-    """
-    return _calls.nmixture("s", lambda_, prob, Nmin, Nmax, len, s=s, x=x, log=log)
-
-
-def dNmixture_BBP_v(
-    x: Vector,
-    lambda_: Scalar,
-    prob: Vector,
-    s: Scalar,
-    Nmin: Scalar = -1,
-    Nmax: Scalar = -1,
-    len: int = 0,
-    log: bool | int = False,
-) -> Float[Array, ""]:
-    """One site's counts. `Nmin = Nmax = -1` sums to full precision.
+    """One site's counts. `Nmin = Nmax = -1` sums to full precision. The suffix is `prob`'s.
 
     P(x) = sum_{N = Nmin}^Nmax Poisson(N | lambda_)
            prod_j BetaBinomial(x[j] | N, prob[j] s, (1 - prob[j]) s)
 
     Examples:
-        >>> density = dNmixture_BBP_v([1, 0, 1], 2, [0.5, 0.4, 0.3], 4)
+        >>> density = $name([1, 0, 1], 2, $a, 4)
         >>> print(f"{density:.3f}")
-        0.046
+        0.051
     """
-    return _calls.nmixture("v", lambda_, prob, Nmin, Nmax, len, s=s, x=x, log=log)
+    return _calls.nmixture(suffix, lambda_, prob, Nmin, Nmax, len, s=s, x=x, log=log)
 
 
 def dNmixture_BBP_oneObs(
@@ -186,52 +125,30 @@ def dNmixture_BBP_oneObs(
     return _calls.nmixture("oneObs", lambda_, prob, Nmin, Nmax, s=s, x=x, log=log)
 
 
-def dNmixture_BBNB_s(
+@suffixed("0.5 | [0.5, 0.5, 0.5]")
+def dNmixture_BBNB(
+    suffix: str,
     x: Vector,
     lambda_: Scalar,
     theta: Scalar,
-    prob: Scalar,
+    prob: Scalar | Vector,
     s: Scalar,
     Nmin: Scalar = -1,
     Nmax: Scalar = -1,
     len: int = 0,
     log: bool | int = False,
 ) -> Float[Array, ""]:
-    """One site's counts. `Nmin = Nmax = -1` sums to full precision.
-
-    P(x) = sum_{N = Nmin}^Nmax NegativeBinomial(N | mean lambda_, size 1 / theta)
-           prod_j BetaBinomial(x[j] | N, prob s, (1 - prob) s)
-
-    Examples:
-        >>> density = dNmixture_BBNB_s([1, 0, 1], 2, 0.5, 0.5, 4)
-        >>> print(f"{density:.3f}")
-        0.043
-    """
-    return _calls.nmixture("s", lambda_, prob, Nmin, Nmax, len, theta=theta, s=s, x=x, log=log)
-
-
-def dNmixture_BBNB_v(
-    x: Vector,
-    lambda_: Scalar,
-    theta: Scalar,
-    prob: Vector,
-    s: Scalar,
-    Nmin: Scalar = -1,
-    Nmax: Scalar = -1,
-    len: int = 0,
-    log: bool | int = False,
-) -> Float[Array, ""]:
-    """One site's counts. `Nmin = Nmax = -1` sums to full precision.
+    """One site's counts. `Nmin = Nmax = -1` sums to full precision. The suffix is `prob`'s.
 
     P(x) = sum_{N = Nmin}^Nmax NegativeBinomial(N | mean lambda_, size 1 / theta)
            prod_j BetaBinomial(x[j] | N, prob[j] s, (1 - prob[j]) s)
 
     Examples:
-        >>> density = dNmixture_BBNB_v([1, 0, 1], 2, 0.5, [0.5, 0.4, 0.3], 4)
+        >>> density = $name([1, 0, 1], 2, 0.5, $a, 4)
         >>> print(f"{density:.3f}")
-        0.038
+        0.043
     """
-    return _calls.nmixture("v", lambda_, prob, Nmin, Nmax, len, theta=theta, s=s, x=x, log=log)
+    return _calls.nmixture(suffix, lambda_, prob, Nmin, Nmax, len, theta=theta, s=s, x=x, log=log)
 
 
 def dNmixture_BBNB_oneObs(

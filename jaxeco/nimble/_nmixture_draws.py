@@ -4,80 +4,48 @@ from jaxtyping import Array, Int, PRNGKeyArray
 
 from jaxeco.nimble import _calls
 from jaxeco.nimble._calls import Scalar, Vector
+from jaxeco.nimble._suffixes import suffixed
 
 
-def rNmixture_s(
+@suffixed("0.5 | [0.5, 0.5, 0.5]")
+def rNmixture(
+    suffix: str,
     key: PRNGKeyArray,
     lambda_: Scalar,
-    prob: Scalar,
+    prob: Scalar | Vector,
     Nmin: Scalar = -1,
     Nmax: Scalar = -1,
     len: int = 0,
 ) -> Int[Array, " visits"]:
-    """One draw from `dNmixture_s`. `Nmin` and `Nmax` do not limit the N drawn.
+    """One draw from the density of the same name. `Nmin` and `Nmax` do not limit the N drawn.
 
     Examples:
         >>> from jax.random import key
-        >>> rNmixture_s(key(0), 2, 0.5, len=3).shape
+        >>> $name(key(0), 2, $a, len=3).shape
         (3,)
     """
-    return _calls.nmixture("s", lambda_, prob, Nmin, Nmax, len, key=key)
+    return _calls.nmixture(suffix, lambda_, prob, Nmin, Nmax, len, key=key)
 
 
-def rNmixture_v(
-    key: PRNGKeyArray,
-    lambda_: Scalar,
-    prob: Vector,
-    Nmin: Scalar = -1,
-    Nmax: Scalar = -1,
-    len: int = 0,
-) -> Int[Array, " visits"]:
-    """One draw from `dNmixture_v`. `Nmin` and `Nmax` do not limit the N drawn.
-
-    Examples:
-        >>> from jax.random import key
-        >>> rNmixture_v(key(0), 2, [0.5, 0.4, 0.3]).shape
-        (3,)
-    """
-    return _calls.nmixture("v", lambda_, prob, Nmin, Nmax, len, key=key)
-
-
-def rNmixture_BNB_s(
+@suffixed("0.5 | [0.5, 0.5, 0.5]")
+def rNmixture_BNB(
+    suffix: str,
     key: PRNGKeyArray,
     lambda_: Scalar,
     theta: Scalar,
-    prob: Scalar,
+    prob: Scalar | Vector,
     Nmin: Scalar = -1,
     Nmax: Scalar = -1,
     len: int = 0,
 ) -> Int[Array, " visits"]:
-    """One draw from `dNmixture_BNB_s`. `Nmin` and `Nmax` do not limit the N drawn.
+    """One draw from the density of the same name. `Nmin` and `Nmax` do not limit the N drawn.
 
     Examples:
         >>> from jax.random import key
-        >>> rNmixture_BNB_s(key(0), 2, 0.5, 0.5, len=3).shape
+        >>> $name(key(0), 2, 0.5, $a, len=3).shape
         (3,)
     """
-    return _calls.nmixture("s", lambda_, prob, Nmin, Nmax, len, theta=theta, key=key)
-
-
-def rNmixture_BNB_v(
-    key: PRNGKeyArray,
-    lambda_: Scalar,
-    theta: Scalar,
-    prob: Vector,
-    Nmin: Scalar = -1,
-    Nmax: Scalar = -1,
-    len: int = 0,
-) -> Int[Array, " visits"]:
-    """One draw from `dNmixture_BNB_v`. `Nmin` and `Nmax` do not limit the N drawn.
-
-    Examples:
-        >>> from jax.random import key
-        >>> rNmixture_BNB_v(key(0), 2, 0.5, [0.5, 0.4, 0.3]).shape
-        (3,)
-    """
-    return _calls.nmixture("v", lambda_, prob, Nmin, Nmax, len, theta=theta, key=key)
+    return _calls.nmixture(suffix, lambda_, prob, Nmin, Nmax, len, theta=theta, key=key)
 
 
 def rNmixture_BNB_oneObs(
@@ -98,42 +66,25 @@ def rNmixture_BNB_oneObs(
     return _calls.nmixture("oneObs", lambda_, prob, Nmin, Nmax, theta=theta, key=key)
 
 
-def rNmixture_BBP_s(
+@suffixed("0.5 | [0.5, 0.5, 0.5]")
+def rNmixture_BBP(
+    suffix: str,
     key: PRNGKeyArray,
     lambda_: Scalar,
-    prob: Scalar,
+    prob: Scalar | Vector,
     s: Scalar,
     Nmin: Scalar = -1,
     Nmax: Scalar = -1,
     len: int = 0,
 ) -> Int[Array, " visits"]:
-    """One draw from `dNmixture_BBP_s`. `Nmin` and `Nmax` do not limit the N drawn.
+    """One draw from the density of the same name. `Nmin` and `Nmax` do not limit the N drawn.
 
     Examples:
         >>> from jax.random import key
-        >>> rNmixture_BBP_s(key(0), 2, 0.5, 4, len=3).shape
+        >>> $name(key(0), 2, $a, 4, len=3).shape
         (3,)
     """
-    return _calls.nmixture("s", lambda_, prob, Nmin, Nmax, len, s=s, key=key)
-
-
-def rNmixture_BBP_v(
-    key: PRNGKeyArray,
-    lambda_: Scalar,
-    prob: Vector,
-    s: Scalar,
-    Nmin: Scalar = -1,
-    Nmax: Scalar = -1,
-    len: int = 0,
-) -> Int[Array, " visits"]:
-    """One draw from `dNmixture_BBP_v`. `Nmin` and `Nmax` do not limit the N drawn.
-
-    Examples:
-        >>> from jax.random import key
-        >>> rNmixture_BBP_v(key(0), 2, [0.5, 0.4, 0.3], 4).shape
-        (3,)
-    """
-    return _calls.nmixture("v", lambda_, prob, Nmin, Nmax, len, s=s, key=key)
+    return _calls.nmixture(suffix, lambda_, prob, Nmin, Nmax, len, s=s, key=key)
 
 
 def rNmixture_BBP_oneObs(
@@ -154,44 +105,26 @@ def rNmixture_BBP_oneObs(
     return _calls.nmixture("oneObs", lambda_, prob, Nmin, Nmax, s=s, key=key)
 
 
-def rNmixture_BBNB_s(
+@suffixed("0.5 | [0.5, 0.5, 0.5]")
+def rNmixture_BBNB(
+    suffix: str,
     key: PRNGKeyArray,
     lambda_: Scalar,
     theta: Scalar,
-    prob: Scalar,
+    prob: Scalar | Vector,
     s: Scalar,
     Nmin: Scalar = -1,
     Nmax: Scalar = -1,
     len: int = 0,
 ) -> Int[Array, " visits"]:
-    """One draw from `dNmixture_BBNB_s`. `Nmin` and `Nmax` do not limit the N drawn.
+    """One draw from the density of the same name. `Nmin` and `Nmax` do not limit the N drawn.
 
     Examples:
         >>> from jax.random import key
-        >>> rNmixture_BBNB_s(key(0), 2, 0.5, 0.5, 4, len=3).shape
+        >>> $name(key(0), 2, 0.5, $a, 4, len=3).shape
         (3,)
     """
-    return _calls.nmixture("s", lambda_, prob, Nmin, Nmax, len, theta=theta, s=s, key=key)
-
-
-def rNmixture_BBNB_v(
-    key: PRNGKeyArray,
-    lambda_: Scalar,
-    theta: Scalar,
-    prob: Vector,
-    s: Scalar,
-    Nmin: Scalar = -1,
-    Nmax: Scalar = -1,
-    len: int = 0,
-) -> Int[Array, " visits"]:
-    """One draw from `dNmixture_BBNB_v`. `Nmin` and `Nmax` do not limit the N drawn.
-
-    Examples:
-        >>> from jax.random import key
-        >>> rNmixture_BBNB_v(key(0), 2, 0.5, [0.5, 0.4, 0.3], 4).shape
-        (3,)
-    """
-    return _calls.nmixture("v", lambda_, prob, Nmin, Nmax, len, theta=theta, s=s, key=key)
+    return _calls.nmixture(suffix, lambda_, prob, Nmin, Nmax, len, theta=theta, s=s, key=key)
 
 
 def rNmixture_BBNB_oneObs(

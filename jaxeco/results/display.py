@@ -7,17 +7,24 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
+from jaxeco.core.about import About
 from jaxeco.core.specification import Specification
+from jaxeco.errors import Finding
 
 _MOST_ROWS = 80
 
 
+def words_of(about: About) -> list[str]:
+    """A model's title and the values of its options, from which to make a name."""
+    return [about.title, *map(str, about.options.values())]
+
+
 def heading(spec: Specification, how: str) -> list[str]:
     """The family, its options and size, and a line for each formula."""
-    family = spec.family
-    options = ", ".join(f"{name} {value}" for name, value in family.options().items())
-    size = f"{spec.weights.sum():,.0f} {family.units}"
-    lines = [f"{family.title}{f' ({options})' if options else ''}{how}: {size}"]
+    about = spec.about
+    options = ", ".join(f"{name} {value}" for name, value in about.options.items())
+    size = f"{spec.weights.sum():,.0f} {spec.family.units}"
+    lines = [f"{about.title}{f' ({options})' if options else ''}{how}: {size}"]
     width = max(map(len, spec.predictors), default=0)
     for name, predictor in spec.predictors.items():
         formula = predictor.encoding.text.strip().removeprefix("~").strip()
@@ -27,8 +34,8 @@ def heading(spec: Specification, how: str) -> list[str]:
     return lines
 
 
-def warning_lines(warnings: Iterable[str]) -> list[str]:
-    return [f"Warning: {each}" for each in warnings]
+def warning_lines(findings: Iterable[Finding]) -> list[str]:
+    return [f"Warning: {each.message}" for each in findings]
 
 
 def _formatted(frame: pd.DataFrame) -> pd.DataFrame:

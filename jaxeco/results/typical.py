@@ -15,7 +15,6 @@ from jaxeco.effects.temporal import Temporal
 from jaxeco.errors import DataError
 from jaxeco.io.names import label
 from jaxeco.results import wording
-from jaxeco.results.prediction.predictand import quantity_of
 
 
 def _at_blank_rows(spec: Specification, quantity: str, count: int) -> Quantity | None:
@@ -23,7 +22,7 @@ def _at_blank_rows(spec: Specification, quantity: str, count: int) -> Quantity |
     if quantity in spec.predictors:
         return None
     try:
-        return quantity_of(spec, quantity, Cells.from_frame(pd.DataFrame(index=range(count))))
+        return spec.member.quantity(quantity, Cells.from_frame(pd.DataFrame(index=range(count))))
     except DataError:  # it takes no new rows, or only those that name some of its own
         return None
 
@@ -52,7 +51,7 @@ class Covariates(NamedTuple):
     @classmethod
     def of(cls, spec: Specification, quantity: str) -> "Covariates":
         found, blank = cls({}, set(), {}, set()), _at_blank_rows(spec, quantity, 1)
-        for name in (blank or quantity_of(spec, quantity, None)).cells:
+        for name in (blank or spec.member.quantity(quantity, None)).cells:
             grid, predictor = spec.family.parts(spec.data)[name], spec.predictors[name]
             for column, (values, is_factor) in predictor.encoding.fitted_values(grid.cells).items():
                 if not _supplied(blank, name, column):

@@ -97,15 +97,16 @@ def standard_errors(
 
 def _sparse_precision(spec: Specification, found: Estimate) -> Elimination | None:
     """That of a fit with wide blocks, factored once."""
-    if found.effects is None or isinstance(found.effects.covariance, np.ndarray):
+    if found.effects is None or isinstance(information := found.effects.covariance, np.ndarray):
         return None
-    if (key := ("precision", found.values.tobytes())) not in spec.cache:
-        theta = (found.values if found.bent is None else found.bent)[
-            spec.parameters.hyperparameters
-        ]
+
+    def factored() -> Elimination:
+        values = found.values if found.bent is None else found.bent
+        theta = values[spec.parameters.hyperparameters]
         transform = SplitTransform.of(transforms_of(spec.effects), counts_of(spec.effects), theta)
-        spec.cache[key] = Elimination(found.effects.covariance, transform)
-    return spec.cache[key]
+        return Elimination(information, transform)
+
+    return spec.remember(("precision", found.values.tobytes()), factored)
 
 
 def conditional_variance(spec: Specification, found: Estimate, loadings: list[Loading]) -> Any:
@@ -143,19 +144,20 @@ def effect_directions(
     spec: Specification, found: Estimate, most: int
 ) -> Float[np.ndarray, "directions effects"]:
     """A root of the effects' covariance given the parameters; for many effects, a random one."""
-    assert found.effects is not None
-    assert spec.blocks is not None
-    if (key := ("directions", found.values.tobytes())) not in spec.cache:
+
+    def directions() -> np.ndarray:
+        assert found.effects is not None
+        assert spec.blocks is not None
         count, rng = spec.effect_count, np.random.default_rng(0)
         x = np.eye(count) if count <= most else rng.choice([-1, 1], (count, most)) / most**0.5
         if precision := _sparse_precision(spec, found):
-            spec.cache[key] = precision.transform(precision.root(x)).T
-        else:
-            sizes, axes = np.linalg.eigh(found.effects.covariance)
-            root = (axes * np.sqrt(sizes.clip(0))[:, None]) @ axes.mT
-            moved = root @ np.pad(x, ((0, 1), (0, 0)))[spec.blocks.members]
-            spec.cache[key] = moved.reshape(-1, x.shape[1])[spec.blocks.places].T
-    return spec.cache[key]
+            return precision.transform(precision.root(x)).T
+        sizes, axes = np.linalg.eigh(found.effects.covariance)
+        root = (axes * np.sqrt(sizes.clip(0))[:, None]) @ axes.mT
+        moved = root @ np.pad(x, ((0, 1), (0, 0)))[spec.blocks.members]
+        return moved.reshape(-1, x.shape[1])[spec.blocks.places].T
+
+    return spec.remember(("directions", found.values.tobytes()), directions)
 
 
 def of_effects(

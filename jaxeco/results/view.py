@@ -8,12 +8,11 @@ import pandas as pd
 from jaxtyping import Float
 
 from jaxeco.core.candidates import left_out
-from jaxeco.core.family import NO_ARRAYS, D
+from jaxeco.core.parts import NO_ARRAYS, D
 from jaxeco.core.specification import Point, Specification
 from jaxeco.inference.optimise.estimation import Estimate
 from jaxeco.results.checks.goodness import GoodnessOfFit
-from jaxeco.results.latent.parameter_draws import Unknowns
-from jaxeco.results.latent.totals import Totals, totals
+from jaxeco.results.latent.totals import Totals
 
 
 class FitView(NamedTuple, Generic[D]):
@@ -25,7 +24,8 @@ class FitView(NamedTuple, Generic[D]):
     latent: Callable[..., pd.DataFrame]
     gof: Callable[..., GoodnessOfFit]
     residuals: Callable[..., pd.Series]
-    estimate: Estimate | None = None
+    totals: Callable[[list[str], float], Totals]  # of the latent states: by, and at a level
+    estimate: Estimate | None
     chains: Float[np.ndarray, "chains draws labels"] | None = None
     variables: Mapping[str, np.ndarray] = NO_ARRAYS  # at each draw
     models: pd.DataFrame | None = None
@@ -38,6 +38,3 @@ class FitView(NamedTuple, Generic[D]):
     def left_out(self) -> dict[str, list[str]]:
         """The terms that were fixed at 0, as "part[term]", with their coefficients' labels."""
         return left_out(self.spec.parameters, self.estimate.held) if self.estimate else {}
-
-    def totals(self, by: list[str], level: float) -> Totals:
-        return totals(Unknowns(self.spec, self.points, self.estimate), by, level, 2000, 0)

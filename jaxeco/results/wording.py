@@ -6,16 +6,11 @@ from typing import Any
 
 from jaxeco.core.predictor import needed
 from jaxeco.core.specification import Specification
-from jaxeco.data.captures.records import CaptureRecords
-from jaxeco.data.spatial.records import SpatialRecords
-from jaxeco.data.summaries import unit_name
-from jaxeco.data.transects.records import DistanceRecords
 from jaxeco.effects.effect import Effect
 from jaxeco.effects.grouped import ByGroup
 from jaxeco.effects.spatial.field import Field
 from jaxeco.formula.columns import Coefficient
 from jaxeco.formula.transforms import Factor
-from jaxeco.results.prediction.predictand import quantities, quantity_of
 
 _NAME = r"(`[^`]+`|[\w.]+)"
 _CALLS = {
@@ -56,10 +51,7 @@ def joined(names: Sequence[str]) -> str:
 
 def part_name(spec: Specification, part: str) -> str:
     """What a part's formula models."""
-    is_scale = isinstance(spec.data, DistanceRecords) and part == "detection"
-    if part == "occupancy" and "colonization" in spec.predictors:
-        return "first-season occupancy"
-    return "detection scale" if is_scale else spaced(part)
+    return spec.about.parts.get(part, spaced(part))
 
 
 def _coefficient(each: Coefficient, labels: list[str], values: list[Any]) -> str:
@@ -122,52 +114,22 @@ def scale(spec: Specification, label: str) -> str | None:
     """The link on whose scale a coefficient or a random effect's SD is."""
     for part, predictor in spec.predictors.items():
         if label.startswith((f"{part}[", f"{part}_sd[")):
-            shares = isinstance(spec.data, CaptureRecords) and part in (
-                "transition",
-                "initial",
-                "entry",
-            )
-            return "multinomial logit" if shares else predictor.link.name
+            return "multinomial logit" if predictor.multinomial else predictor.link.name
     return None
 
 
 def quantity(spec: Specification, name: str) -> str:
     """What `predict(name)` gives, with its unit."""
-    data, words = spec.data, part_name(spec, name)
-    if isinstance(data, DistanceRecords):
-        area, counted = unit_name(data.area_unit), spec.family.options().get("response")
-        what = "groups " if counted == "detections" and data.has_size else ""
-        units = {
-            "density": f"density ({what}per {area})",
-            "detection": f"detection probability within {data.truncation:g} {data.distance_unit}",
-            "effective_area": f"effective area ({area})",
-            "scale": f"detection scale ({data.distance_unit})",
-        }
-        return units.get(name, words)
-    if isinstance(data, SpatialRecords):
-        return {"density": "density (per ha)", "scale": "scale (m)"}.get(name, "detection at 0 m")
-    if name in spec.predictors and "joint_occupancy" in quantities(spec):
-        if name.startswith("occupancy"):
-            return f"{words} probability, with the other species absent"
-        if name.startswith("interaction"):
-            return f"{words} odds ratio"
-    if name == "abundance":
-        return "abundance (animals per site)"
-    if name == "initial" and isinstance(data, CaptureRecords):
-        return "probability of the state at marking"
-    link = spec.predictors[name].link if name in spec.predictors else None
-    if (link or quantity_of(spec, name, None).link).name in _OF_CHANCES or name == "transition":
-        uneven = isinstance(data, CaptureRecords) and (data.intervals != 1).any()
-        return f"{words} probability" + " per unit of time" * bool(uneven and name == "survival")
-    return words
+    if words := spec.about.quantities.get(name):
+        return words
+    link = (spec.predictors.get(name) or spec.member.quantity(name, None)).link
+    return f"{part_name(spec, name)} probability" if link.name in _OF_CHANCES else spaced(name)
 
 
 def covariate(spec: Specification, name: str) -> str:
     """A column, with its unit where the data state one."""
-    data = spec.data
-    if isinstance(data, DistanceRecords) and data.kind == "line" and name == data.effort_column:
-        return f"{name} ({data.effort_unit})"
-    return expression(name) if name.startswith(("hour(", "yday(")) else name
+    plain = expression(name) if name.startswith(("hour(", "yday(")) else name
+    return spec.about.covariates.get(name, plain)
 
 
 def formula(spec: Specification, part: str, left_out: Container[str] = ()) -> str:

@@ -91,6 +91,8 @@ def is_ours(thing: Any) -> bool:
     """Whether jaxeco's source and this object's repr together say all that there is to it."""
     if thing is None or type(thing) in (bool, int, float, str):
         return True
+    if isinstance(thing, type):
+        return thing.__module__.startswith("jaxeco.")
     if type(thing) is not tuple and not type(thing).__module__.startswith("jaxeco."):
         return False
     if dataclasses.is_dataclass(thing):

@@ -22,7 +22,7 @@ import pandas as pd
 from jaxeco.errors import DataError
 from jaxeco.io.writing import drafting
 
-FORMAT = 2
+FORMAT = 3
 Arrays = dict[str, np.ndarray]
 _TIMES: dict[str, Any] = {"date": datetime.date, "time": datetime.time}
 

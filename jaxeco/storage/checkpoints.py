@@ -14,7 +14,6 @@ from typing import Any, Self
 import jax
 import numpy as np
 
-from jaxeco.core.protocols import Comparable
 from jaxeco.core.specification import Specification
 from jaxeco.errors import DataError, warn
 from jaxeco.inference.mcmc.progress import Snapshot
@@ -24,9 +23,7 @@ from jaxeco.storage import archive, schema, upgrades
 from jaxeco.storage.schema import Content
 
 
-def _response_hash(spec: Specification) -> str | None:
-    if not isinstance(spec.family, Comparable):
-        return None
+def _response_hash(spec: Specification) -> str:
     arrays = (np.asarray(each, float) for each in spec.family.fingerprint(spec.data))
     return archive.digest([np.where(np.isnan(each), np.inf, each) for each in arrays])
 

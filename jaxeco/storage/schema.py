@@ -19,7 +19,7 @@ from jaxeco.core.protocols import Refinable
 from jaxeco.core.quantities import Switch
 from jaxeco.core.specification import Point, Specification
 from jaxeco.data.base import records_of
-from jaxeco.errors import DataError
+from jaxeco.errors import DataError, Finding
 from jaxeco.inference.marginal.conditional import EffectEstimates
 from jaxeco.inference.mcmc.sampling import Draws, SamplerConfig
 from jaxeco.inference.optimise.estimation import Estimate, Integration, Widening
@@ -283,7 +283,7 @@ def _read_sample(stored: Content, at: np.ndarray, order: np.ndarray) -> Sample:
 
 
 def write_fit(
-    spec: Specification, result: Maximum | Sample, warnings: list[str], probe: np.ndarray | None
+    spec: Specification, result: Maximum | Sample, findings: list[Finding], probe: np.ndarray | None
 ) -> Content:
     """`probe` holds log-likelihoods by which to know a model that the file cannot describe."""
     assert spec.recipe is not None
@@ -299,7 +299,7 @@ def write_fit(
         "effects": write_effect_names(spec),
         "maximum": _write_maximum(spec, result) if isinstance(result, Maximum) else None,
         "sample": _write_sample(result) if isinstance(result, Sample) else None,
-        "warnings": warnings,
+        "warnings": [{"code": each.code, "message": each.message} for each in findings],
     }
 
 
@@ -308,3 +308,7 @@ def read_result(spec: Specification, content: Content) -> Maximum | Sample:
     if content["maximum"] is not None:
         return _read_maximum(spec, content["maximum"], at, order)
     return _read_sample(content["sample"], at, order)
+
+
+def read_findings(content: Content) -> list[Finding]:
+    return [Finding(each["code"], each["message"]) for each in content["warnings"]]

@@ -212,4 +212,18 @@ def _checkpoint_1(content: Content, spec: Specification, call: Content) -> Conte
     }
 
 
-_STEPS = {1: Upgrade(_model_1, _result_1, _checkpoint_1)}
+# From format 2, whose warnings had no codes. Only that of overdispersion is ever acted on.
+
+
+def _result_2(content: Content, spec: Specification) -> Content:
+    coded = [
+        {"code": "overdispersion" if x.startswith("Overdispersion:") else "saved", "message": x}
+        for x in content["warnings"]
+    ]
+    return content | {"warnings": coded}
+
+
+_STEPS = {
+    1: Upgrade(_model_1, _result_1, _checkpoint_1),
+    2: Upgrade(lambda content: content, _result_2, lambda content, *_: content),
+}

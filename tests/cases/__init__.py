@@ -7,9 +7,15 @@ of many identical units, with which the simulator is set against the density.
 import importlib
 import pkgutil
 
+import pytest
+
 import jaxeco as je
 
 NAMES = [each.name for each in pkgutil.iter_modules(__path__) if not each.name.startswith("_")]
+# The whole toolkit compiles a dozen programs for a family, so the tiers of checks share them out.
+_TIERS = dict.fromkeys(("occupancy", "cjs"), ())
+_TIERS |= dict.fromkeys(("nmixture", "distance_sampling", "robust_design"), pytest.mark.slow)
+IN_TIERS = [pytest.param(name, marks=_TIERS.get(name, pytest.mark.release)) for name in NAMES]
 
 
 def module(name):

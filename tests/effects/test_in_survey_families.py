@@ -13,8 +13,9 @@ from scipy import optimize, special
 import jaxeco as je
 from jaxeco.core import evaluation
 from jaxeco.core.specification import Point
+from tests import cases
 from tests.quiet import quietly
-from tests.test_every_family import assert_sane, case_of
+from tests.test_every_family import assert_sane
 
 pytestmark = pytest.mark.slow
 
@@ -32,7 +33,7 @@ REACH, NODES = 5.0, 200  # of the polynomials in f that stand for the sites' log
 
 def with_effects(name, part, terms):
     """The family's case with these terms in a part, and values for all its parameters."""
-    case = case_of(name)
+    case = cases.module(name)
     constructor, data, options = case.model()._spec.recipe
     rng, sites = np.random.default_rng(1), len(data.site_covs)
     place = rng.integers(20, size=sites)

@@ -22,7 +22,7 @@ from tests.cases import cooccurrence, multistate_occupancy
 from tests.cases._surveys import design
 from tests.derivatives import differences
 from tests.families import test_ragged
-from tests.quiet import quietly
+from tests.quiet import findings_at, quietly
 
 nan = np.nan
 FLAT, SEASONAL = je.Survey([[0, 1, 2], [1, 0, 0]]), je.Survey([[[0, 1], [2, 0]], [[1, 0], [3, 0]]])
@@ -90,7 +90,7 @@ def test_a_list_of_visits_gives_the_numbers_of_a_rectangle(name, monkeypatch, x6
     rows["y"] = rows["y"].clip(upper=2)
     rows.loc[(rows["site"] == 5) & (rows["w"] > 0.7), "w"] = nan
     for listed in (True, False):
-        monkeypatch.setattr("jaxeco.data.survey_records._SMALL", 0 if listed else np.inf)
+        monkeypatch.setattr("jaxeco.data.survey.records._SMALL", 0 if listed else np.inf)
         with pytest.warns(je.FitWarning, match="Dropped"):
             spec = build(test_ragged.survey(rows, axis), **options, missing="drop")._spec
         assert spec.data.listed == listed
@@ -305,7 +305,7 @@ def test_a_mean_is_never_across_outcomes(build, data, name, by, kept):
 
 @pytest.mark.parametrize("listed", [True, False])
 def test_each_species_detection_is_of_its_own_visits(listed, monkeypatch):
-    monkeypatch.setattr("jaxeco.data.survey_records._SMALL", 0 if listed else np.inf)
+    monkeypatch.setattr("jaxeco.data.survey.records._SMALL", 0 if listed else np.inf)
     rows = test_ragged.table("species", counts=False, busiest=130)
     spec = je.cooccurrence(test_ragged.survey(rows, "species"), detection="~ w")._spec
     assert spec.data.listed == listed
@@ -335,7 +335,7 @@ def test_the_range_of_n_widens_until_it_makes_no_difference():
     point = Point(fit._found.values[None])
     wide, short = (je.open_nmixture(data, max_n=n)._spec for n in (200, 25))
     assert fit.loglik == pytest.approx(evaluation.logliks(wide, point).sum(), abs=1e-3)
-    assert "cuts off" in short.family.warnings(*short.arguments(point.at(0)), short.data)[0]
+    assert "cuts off" in findings_at(short, point.at(0), "truncated_sum")[0]
 
 
 @pytest.mark.slow

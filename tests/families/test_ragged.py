@@ -58,7 +58,7 @@ def both_layouts(name, monkeypatch):
     build, axis, options = MODELS[name]
     rows = table(axis, counts=name in COUNTS, busiest=130)
     listed = build(survey(rows, axis), **options)._spec
-    monkeypatch.setattr("jaxeco.data.survey_records._SMALL", np.inf)
+    monkeypatch.setattr("jaxeco.data.survey.records._SMALL", np.inf)
     rectangle = build(survey(rows, axis), **options)._spec
     assert (listed.data.listed, rectangle.data.listed) == (True, False)
     return listed, rectangle

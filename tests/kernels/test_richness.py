@@ -98,7 +98,7 @@ def test_draws_have_the_enumerated_means(visits, exact):
 
 @pytest.mark.parametrize(("size", "prior"), [(30, (1, 1)), (5000, (1, 1)), (5000, (2, 0.3))])
 def test_pool_against_the_whole_sum(size, prior):
-    pool = kernel.Pool(**jax.tree.map(jnp.asarray, tables.pool(size, 20, prior)))
+    pool = jax.tree.map(jnp.asarray, tables.pool(size, 20, prior))
     richness = np.arange(20, size + 1)
     moments = jax.jit(kernel.pool_moments)
     draw = jax.jit(jax.vmap(kernel.draw_unseen, (0, None, None)))
@@ -115,8 +115,7 @@ def test_pool_against_the_whole_sum(size, prior):
 
 def test_pool_derivatives_and_work():
     small, large = (
-        kernel.Pool(**jax.tree.map(jnp.asarray, tables.pool(size, 20, (1, 1))))
-        for size in (1000, 100_000)
+        jax.tree.map(jnp.asarray, tables.pool(size, 20, (1, 1))) for size in (1000, 100_000)
     )
     assert small.blocks(np.log(0.5)) == large.blocks(np.log(0.5)) <= 3
     assert_derivatives(lambda x: kernel.pool_loglik(small, -jnp.exp(x[0])), np.array([-2.0]))

@@ -8,8 +8,9 @@ from scipy import optimize, special, stats
 
 import jaxeco as je
 from jaxeco.data.base import records_of
-from jaxeco.inference.optimise import estimation, objective
+from jaxeco.inference.optimise import objective
 from jaxeco.inference.optimise.mode import Optimiser
+from jaxeco.inference.optimise.pipeline import Refitter
 from tests.cases import occupancy
 from tests.derivatives import differences
 from tests.quiet import quietly
@@ -134,12 +135,13 @@ def test_the_bootstrap_agrees_with_the_hessian_and_counts_failures(fit, monkeypa
     assert result.replicates.shape == (400, 4)
     np.testing.assert_allclose(result["se"], fit.se, rtol=0.25)
     assert result.equals(fit.bootstrap(400))
-    refit = estimation.Refitter.refit
-    monkeypatch.setattr(
-        estimation.Refitter,
-        "refit",
-        lambda self, new, **kw: refit(self, new, **kw) if new.data.y[0, 0] == 0 else None,
-    )
+    search = Refitter.search
+
+    def failing(self, problem):
+        best = search(self, problem)
+        return best._replace(mode=best.mode._replace(converged=problem.spec.data.y[0, 0] == 0))
+
+    monkeypatch.setattr(Refitter, "search", failing)
     with pytest.warns(je.FitWarning, match=r"\d+ of 50 refits did not converge"):
         result = fit.bootstrap(50, function=lambda b: b["occupancy[x]"])
     assert 0 < result.failed == 50 - len(result.replicates)

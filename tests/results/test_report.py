@@ -11,7 +11,6 @@ import numpy as np
 import pytest
 
 import jaxeco as je
-from jaxeco.results.references import references
 
 SAVED = Path(__file__).parents[1] / "saved" / "format1"
 TAGS = "html head meta title style body h1 h2 h3 p ul li div table thead tbody tr th td"
@@ -55,7 +54,7 @@ def test_a_loaded_fit_has_a_report(name, tmp_path):
     page = Page(tmp_path / "fit.html")
     assert {"Warnings", "Data", "Model", "Estimates", "Diagnostics", "Versions"} <= {*page.texts}
     assert "Not drawn" not in page.text and "Not shown" not in page.text and page.drawn
-    assert {*fit.references(), *fit._warnings} <= {*page.texts}
+    assert {*fit.references(), *fit.warnings} <= {*page.texts}
     assert bool(fit.references()) != name.startswith("numpyro")
     for label, estimate in fit.coef.items():
         assert label in page.texts and f"{estimate:.4g}" in page.texts
@@ -107,6 +106,7 @@ def test_the_file_is_written_whole_or_not_at_all(tmp_path, monkeypatch):
     assert path.read_text() == "before" and os.listdir(tmp_path) == ["fit.html"]
 
 
-def test_a_family_with_no_entry_has_no_references():
-    assert references("A new family", "maximum likelihood") == []
-    assert references("Detection function", "maximum likelihood")[0].startswith("Buckland")
+def test_references_are_the_familys_and_then_the_methods():
+    maximum, drawn = (je.load(SAVED / f"distance_sampling_{x}.nc") for x in ("maximum", "sampled"))
+    assert [each[:8] for each in maximum.references()] == ["Buckland", "Royle, J"]
+    assert [each[:8] for each in drawn.references()[2:]] == ["Hoffman,", "Vehtari,"]

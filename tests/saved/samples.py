@@ -1,6 +1,6 @@
 """Writes the sample files of a format, with the tables that they gave when they were written.
 
-    python -m tests.saved.samples tests/saved/format2
+    python -m tests.saved.samples tests/saved/format3 [names]
 
 Samples are written once, by the release of their format, so only those that are missing are made.
 """
@@ -130,7 +130,7 @@ RUNS = {
     "community": ("community", "sample", {}),
     "walk": ("walk", "sample", {}),
 }
-# What format 2 has of them. The others are of format 1 alone.
+# Those that are written now. The others are of format 1 alone.
 FITS = (
     *cases.NAMES,
     *VARIANTS,
@@ -168,14 +168,16 @@ def tables(fit, only=None):
     return found
 
 
-def write(folder):
+def write(folder, only):
+    """The samples whose names start in one of these ways."""
+
     def note(path, fit):
         lines = (f"{json.dumps(name)}: {json.dumps(each)}" for name, each in tables(fit).items())
         Path(f"{path}.tables").write_text("{\n" + ",\n".join(lines) + "\n}\n")
         print(path.name, flush=True)
 
     def keep(name, fit):
-        if not (path := folder / f"{name}.nc").exists():
+        if name.startswith(only) and not (path := folder / f"{name}.nc").exists():
             fit().save(path)
             note(path, je.load(path))
 
@@ -191,10 +193,10 @@ def write(folder):
     keep("held_robust", lambda: MODELS["held"]().mle(se="robust", cluster="g").inflated(1.5))
     keep("nested_maximum", lambda: counts("~ (1|site) + (1|h)", "~ (1|visit)").mle())
     for name in CHECKPOINTS:
-        if not (path := folder / f"{name}.checkpoint").exists():
+        if name.startswith(only) and not (path := folder / f"{name}.checkpoint").exists():
             note(path, run(name, path))
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", je.FitWarning)
-    write(Path(sys.argv[1]))
+    write(Path(sys.argv[1]), tuple(sys.argv[2:]) or "")

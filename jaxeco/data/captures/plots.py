@@ -9,7 +9,8 @@ from jaxeco.data.plots import MOST_TICKS, covariate_panels, name_x, short
 from jaxeco.data.summaries import number
 from jaxeco.errors import choice
 from jaxeco.io import figures
-from jaxeco.io.figures import BLUE, ORANGE, plain
+from jaxeco.io.colours import BLUE, ORANGE
+from jaxeco.io.figures import plain
 
 
 def plot(records: CaptureRecords, kind: str) -> Figure:

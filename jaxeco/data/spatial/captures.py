@@ -12,6 +12,7 @@ from jaxeco.data.spatial import tables
 from jaxeco.data.spatial.records import DETECTORS, SpatialRecords
 from jaxeco.data.summaries import Summary
 from jaxeco.errors import choice, listing
+from jaxeco.io.colours import COLOURS, GREY
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -121,10 +122,10 @@ class SpatialCaptures(Dataset[SpatialRecords], records=SpatialRecords):
         for k, ax in enumerate(panels):
             if trapping.habitat is not None:
                 ax.plot(*trapping.habitat.xy.T, "s", color="#E4E4E4", ms=2, rasterized=True)
-            ax.plot(*trapping.xy[trapping.effort[k].any(0)].T, "+", color=figures.GREY, ms=4)
+            ax.plot(*trapping.xy[trapping.effort[k].any(0)].T, "+", color=GREY, ms=4)
             for each in np.flatnonzero(records.season == k):
                 path = trapping.xy[records.captures[2, records.captures[0] == each]]
-                colour = figures.COLOURS[each % len(figures.COLOURS)]
+                colour = COLOURS[each % len(COLOURS)]
                 ax.plot(*path.T, "o-", color=colour, ms=3, lw=1, alpha=0.8)
             title = f"season {trapping.seasons[k]}: {records.seen[k]:.0f} animals"
             ax.set(xlabel="x (m)", ylabel="y (m)", aspect="equal", title=figures.plain(title))

@@ -12,7 +12,8 @@ from jaxeco.data.survey.records import SurveyRecords
 from jaxeco.data.survey.summary import covariates_of, of_survey, visits_made
 from jaxeco.errors import choice
 from jaxeco.io import figures
-from jaxeco.io.figures import BLUE, plain
+from jaxeco.io.colours import BLUE
+from jaxeco.io.figures import plain
 
 _MOST_CELLS, _MOST_NAMES = 200_000, 25
 

@@ -8,7 +8,7 @@ from jaxeco.data.transects.records import DistanceRecords
 from jaxeco.data.transects.summary import covariates_of, distance_bins
 from jaxeco.errors import choice
 from jaxeco.io import figures
-from jaxeco.io.figures import SKY
+from jaxeco.io.colours import SKY
 
 
 def plot(records: DistanceRecords, kind: str) -> Figure:

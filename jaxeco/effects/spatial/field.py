@@ -25,7 +25,7 @@ from jaxeco.effects.effect import (
 from jaxeco.effects.spatial.covariance import SMOOTHNESS, Places, correlation, distances
 from jaxeco.effects.spatial.exact import Exact
 from jaxeco.effects.spatial.grid import Grid
-from jaxeco.errors import DataError, choice, warn, whole
+from jaxeco.errors import DataError, Finding, choice, warn, whole
 from jaxeco.formula.expressions import Evaluator
 from jaxeco.formula.parsing import RandomTerm
 from jaxeco.formula.scaling import typical_size
@@ -143,7 +143,7 @@ class Field(Extends):
     ) -> Float[np.ndarray, "points rows"]:
         return self.field.extend(theta, b, where, seed)
 
-    def warnings(self, part: str, theta: Float[np.ndarray, " 2"]) -> list[str]:
+    def checks(self, part: str, theta: Float[np.ndarray, " 2"]) -> list[Finding]:
         # A field that has all but vanished has no range to speak of.
         faint = theta[0] < 0.4 * self.hyperparameters[0].start
         if faint or theta[1] >= _SHORTEST * self.field.spacing:
@@ -155,9 +155,12 @@ class Field(Extends):
             else "Use effects that are not spatial, of the sites or of their clusters"
         )
         return [
-            f"The range of {part}'s {self.name}, {theta[1]:.3g}, is too short for the field's "
-            f"grid, whose cells are {self.field.spacing:.3g} wide. Near places are then taken as "
-            f"more independent than they are. {cure}."
+            Finding(
+                "coarse_grid",
+                f"The range of {part}'s {self.name}, {theta[1]:.3g}, is too short for the field's "
+                f"grid, whose cells are {self.field.spacing:.3g} wide. Near places are then taken "
+                f"as more independent than they are. {cure}.",
+            )
         ]
 
 

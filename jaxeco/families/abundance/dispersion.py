@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Float
 
-from jaxeco.core.quantities import Dispersion
+from jaxeco.core.fitted import Dispersion
 from jaxeco.data.survey.records import SurveyRecords
 
 

@@ -4,18 +4,20 @@ import itertools
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jaxtyping import Array, Bool, Float
 
-from jaxeco.core.family import Arrays, Observed, Part
+from jaxeco.core.about import About
 from jaxeco.core.links import LOG, LOGIT
-from jaxeco.core.protocols import Predicts, Statistic
+from jaxeco.core.observed import Observed
+from jaxeco.core.parts import Arrays, Part
+from jaxeco.core.protocols import Statistic
 from jaxeco.core.quantities import Quantity
-from jaxeco.core.specification import Specification
+from jaxeco.core.specification import specify
 from jaxeco.data import covariates
 from jaxeco.data.base import records_of
 from jaxeco.data.cells import Cells, Column
@@ -24,19 +26,36 @@ from jaxeco.data.survey.survey import Survey
 from jaxeco.errors import DataError, listing
 from jaxeco.families.abundance.counted_once import CountedOnce, rough_log_abundance
 from jaxeco.families.abundance.history_columns import in_column_order
+from jaxeco.families.shared import papers
 from jaxeco.families.shared.registry import constructor
+from jaxeco.families.shared.surveys import PER_SITE
 from jaxeco.io.names import label
 from jaxeco.kernels import multinomial as kernel
 from jaxeco.kernels.numerics import safe_log, softplus
 from jaxeco.model import Model
 
 
+class Fates(NamedTuple):
+    made: Float[Any, "histories sites"]
+    hits: Float[Any, "occasions sites"]
+    misses: Float[Any, "occasions sites"]  # by the animals that were counted
+    animals: Float[Any, " sites"]
+    constant: Float[Any, " sites"]
+
+
 @dataclass(frozen=True)
-class MultinomialNMixture(CountedOnce, Predicts[SurveyRecords]):
+class MultinomialNMixture(CountedOnce):
     histories: tuple[str, ...] = ()  # one for each column of y
     occasion_covs: tuple[tuple[str, tuple[str, ...]], ...] = ()
 
-    title = "Multinomial N-mixture"
+    def about(self, data: SurveyRecords) -> About:
+        return About(
+            "Multinomial N-mixture",
+            "Each site holds a number of animals, and each one that is found is counted once, "
+            "under its history. The histories show how many were missed.",
+            (papers.REMOVAL,),
+            quantities=PER_SITE,
+        )
 
     def _marks(self, mark: str) -> Float[np.ndarray, "histories occasions"]:
         return 1.0 * (np.array([list(each) for each in self.histories]) == mark)
@@ -60,9 +79,6 @@ class MultinomialNMixture(CountedOnce, Predicts[SurveyRecords]):
             "detection": Part(LOGIT, self._occasions(data), data.made @ (1 - self._marks(".")) > 0),
         }
 
-    def quantities(self, data: SurveyRecords) -> tuple[str, ...]:
-        return "abundance", "detection"
-
     def quantity(self, data: SurveyRecords, name: str, rows: Cells | None) -> Quantity:
         """New rows may give the occasion by either of its names."""
         for one, other in itertools.permutations(("occasion", "observer")):
@@ -71,6 +87,10 @@ class MultinomialNMixture(CountedOnce, Predicts[SurveyRecords]):
                 rows = replace(rows, columns={**rows.columns, other: column})
         return Quantity.of_part(name, self.parts(data)[name], rows)
 
+    def at_risk(self, data: SurveyRecords, name: str, rows: Cells) -> Float[np.ndarray, " rows"]:
+        looked = self.parts(data)[name].used.ravel() if name == "detection" else 1
+        return looked * super().at_risk(data, name, rows)
+
     def drop(self, data: SurveyRecords, part: str, cells: Bool[np.ndarray, "..."]) -> SurveyRecords:
         return data.without(cells.reshape(len(cells), -1).max(1, keepdims=True))
 
@@ -78,23 +98,24 @@ class MultinomialNMixture(CountedOnce, Predicts[SurveyRecords]):
         from scipy.special import gammaln
 
         y = np.nan_to_num(data.y)
-        fates = {"hits": y @ self._marks("1"), "misses": y @ self._marks("0")}
-        totals = {"animals": y.sum(1), "constant": -gammaln(y + 1).sum(1)}
-        return Observed({"made": 1.0 * data.made, **fates, **totals}, weights=data.freq)
+        fates = y @ self._marks("1"), y @ self._marks("0")
+        return Observed.of(
+            Fates(1.0 * data.made, *fates, y.sum(1), -gammaln(y + 1).sum(1)), data.freq
+        )
 
-    def _logs(self, eta: Arrays, obs: Arrays) -> tuple[Array, Array, Array]:
+    def _logs(self, eta: Arrays, obs: Fates) -> tuple[Array, Array, Array]:
         """The share of the animals that is counted, log p, and log(1 - p)."""
         log_hit, log_miss = -softplus(-eta["detection"]), -softplus(eta["detection"])
         hit, miss = (self._marks(mark).astype(log_hit.dtype)[..., None] for mark in "10")
         chances = jnp.exp((hit * log_hit + miss * log_miss).sum(1))
-        return (obs["made"] * chances).sum(0), log_hit, log_miss
+        return (obs.made * chances).sum(0), log_hit, log_miss
 
-    def loglik(self, eta: Arrays, extras: Arrays, obs: Arrays) -> Float[Array, " sites"]:
+    def loglik(self, eta: Arrays, extras: Arrays, obs: Fates) -> Float[Array, " sites"]:
         counted, log_hit, log_miss = self._logs(eta, obs)
-        fates = obs["hits"], obs["misses"], log_hit, log_miss
-        return kernel.loglik(obs["animals"], eta["abundance"], counted, *fates) + obs["constant"]
+        fates = obs.hits, obs.misses, log_hit, log_miss
+        return kernel.loglik(obs.animals, eta["abundance"], counted, *fates) + obs.constant
 
-    def log_missed(self, eta: Arrays, obs: Arrays) -> Float[Array, " sites"]:
+    def log_missed(self, eta: Arrays, obs: Fates) -> Float[Array, " sites"]:
         return safe_log(jnp.maximum(1 - self._logs(eta, obs)[0], 0))
 
     def expected(
@@ -194,4 +215,4 @@ def multinomial_nmixture(
     family = MultinomialNMixture(ordered, _read_occasion_covs(occasion_covs, len(ordered[0])))
     data = data.as_rectangle() if data.listed else data
     formulas = {"abundance": abundance, "detection": detection}
-    return Model(Specification(family, data, formulas, priors, missing, hold))
+    return Model(specify(family, data, formulas, priors, missing, hold))

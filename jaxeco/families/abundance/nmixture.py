@@ -2,101 +2,103 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
+from jaxeco.core.about import About, Nestings
 from jaxeco.core.evaluation import loglik_on_host
-from jaxeco.core.family import Arrays, Extra, Observed, Part, Traits
+from jaxeco.core.family import Traits
+from jaxeco.core.fitted import Dispersion, Fitted
 from jaxeco.core.links import LOG, LOGIT
-from jaxeco.core.protocols import (
-    Counts,
-    LatentStates,
-    Predicts,
-    Warns,
-)
-from jaxeco.core.quantities import (
-    Dispersion,
-    Latent,
-    Quantity,
-    Simulated,
-)
-from jaxeco.core.specification import Specification
+from jaxeco.core.observed import Observed, PerVisit
+from jaxeco.core.parts import Arrays, Extra, Part
+from jaxeco.core.protocols import LatentStates
+from jaxeco.core.quantities import Latent, Quantity, Simulated
+from jaxeco.core.specification import specify
 from jaxeco.data.base import records_of
 from jaxeco.data.cells import Cells
 from jaxeco.data.survey.records import SurveyRecords
 from jaxeco.data.survey.survey import Survey
-from jaxeco.errors import DataError, choice, whole
+from jaxeco.errors import DataError, Finding, choice, whole
+from jaxeco.families.abundance import mixtures
 from jaxeco.families.abundance.dispersion import between_visits, of_poisson_counts
+from jaxeco.families.shared import papers
 from jaxeco.families.shared.registry import constructor
 from jaxeco.families.shared.surveys import (
+    PER_SITE,
     SurveyFamily,
     observe_visits,
     site_and_visit_parts,
-    visits_of,
+    site_states,
 )
 from jaxeco.kernels import nmixture as kernel
 from jaxeco.kernels.numerics import softplus
 from jaxeco.kernels.series import MAX_TERMS
+from jaxeco.kernels.visits import RECTANGLE, Visits
 from jaxeco.model import Model
 
 _CUT_OFF = 1e-4
 
 
+class RepeatedCounts(NamedTuple):
+    y: PerVisit[Float[Any, "*visits"]]
+    made: PerVisit[Float[Any, "*visits"]]
+    least: Float[Any, " sites"]  # the largest count, below which N cannot be
+    constant: Float[Any, " sites"]
+    surveyed: Bool[Any, " sites"]
+    visits: Visits = RECTANGLE
+
+
 @dataclass(frozen=True)
-class NMixture(
-    SurveyFamily,
-    LatentStates[SurveyRecords],
-    Predicts[SurveyRecords],
-    Warns[SurveyRecords],
-    Counts[SurveyRecords],
-):
+class NMixture(SurveyFamily, LatentStates[SurveyRecords]):
     mixture: str = "poisson"
     counts: str = "binomial"
     max_n: int | None = None
 
-    title = "N-mixture"
     traits = Traits(summed="abundance")
 
-    def options(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if value is not None}
+    def about(self, data: SurveyRecords) -> About:
+        simpler = {"mixture": ["poisson"], "counts": ["binomial"]}
+        return About(
+            "N-mixture",
+            "Each site holds a number of animals that stays the same throughout the survey. "
+            "Each visit counts some of them, and none twice.",
+            (papers.N_MIXTURE,),
+            options={name: value for name, value in vars(self).items() if value is not None},
+            quantities=PER_SITE,
+            nestings=Nestings(options=simpler, numerical=("max_n",)),
+        )
 
     def parts(self, data: SurveyRecords) -> dict[str, Part]:
         rough = np.log(1.5 * data.largest().sum() / max(data.any().sum(), 1) + 0.05)
         return site_and_visit_parts(data, "abundance", LOG, rough)
 
     def extras(self, data: SurveyRecords) -> tuple[Extra, ...]:
-        extras = {
-            "negbin": [Extra("dispersion", 0.5)],
-            "zip": [Extra("zero_inflation", 0.3, upper=1.0)],
-        }
-        return (
-            *extras.get(self.mixture, []),
-            *[Extra("concentration", 10.0)] * (self.counts == "betabinomial"),
-        )
+        spread = (Extra("concentration", 10.0),) * (self.counts == "betabinomial")
+        return *mixtures.EXTRAS[self.mixture], *spread
 
     def observe(self, data: SurveyRecords) -> Observed:
         from scipy.special import gammaln
 
         y, least = np.nan_to_num(data.y), data.largest()
         constant = kernel.log_ways(y, least, data, gammaln)
-        by_site = {"least": least, "constant": constant, "surveyed": data.any()}
-        return observe_visits(data, {"y": y, "made": 1.0 * data.made}, by_site)
+        return observe_visits(data, RepeatedCounts(y, 1.0 * data.made, least, constant, data.any()))
 
     def _arguments(
-        self, eta: Arrays, extras: Arrays, obs: Arrays
+        self, eta: Arrays, extras: Arrays, obs: RepeatedCounts
     ) -> tuple[kernel.Counts, kernel.Parameters]:
         log_miss = -softplus(eta["detection"])
         logs = eta["abundance"], eta["detection"] + log_miss, log_miss
         parameters = kernel.Parameters(*logs, extras.get("dispersion"), extras.get("concentration"))
-        arrays = obs["y"], obs["made"], obs["least"], obs["constant"]
-        return kernel.Counts(*arrays, visits_of(obs)), parameters
+        arrays = obs.y, obs.made, obs.least, obs.constant
+        return kernel.Counts(*arrays, obs.visits), parameters
 
-    def loglik(self, eta: Arrays, extras: Arrays, obs: Arrays) -> Float[Array, " sites"]:
+    def loglik(self, eta: Arrays, extras: Arrays, obs: RepeatedCounts) -> Float[Array, " sites"]:
         counts, parameters = self._arguments(eta, extras, obs)
-        surveyed = obs["surveyed"]
+        surveyed = obs.surveyed
         # A site with no visits adds exactly 0, and must not lengthen the sum.
         parameters = parameters._replace(log_rate=jnp.where(surveyed, parameters.log_rate, -50))
         return jnp.where(surveyed, self._summed(counts, parameters, extras), 0)
@@ -112,22 +114,16 @@ class NMixture(
             else loglik
         )
 
-    def quantities(self, data: SurveyRecords) -> tuple[str, ...]:
-        return "abundance", "detection"
-
     def quantity(self, data: SurveyRecords, name: str, rows: Cells | None) -> Quantity:
         quantity = Quantity.of_part(name, self.parts(data)[name], rows)
-        if name != "abundance" or self.mixture != "zip":
-            return quantity
-        return quantity._replace(
-            combine=lambda eta, extras: eta[name] + jnp.log1p(-extras["zero_inflation"])
-        )
+        inflated = name == "abundance" and self.mixture == "zip"
+        return mixtures.mean_abundance(quantity) if inflated else quantity
 
     def latent_state(self, data: SurveyRecords) -> Latent:
-        return Latent(data.cells.units, "abundance", None, data.largest())
+        return site_states(data.cells.units, "abundance", None, data.largest())
 
     def latent(
-        self, eta: Arrays, extras: Arrays, obs: Arrays, size: int
+        self, eta: Arrays, extras: Arrays, obs: RepeatedCounts, size: int
     ) -> Float[Array, "size sites"]:
         counts, parameters = self._arguments(eta, extras, obs)
         total, zero = self._summed(counts, parameters, extras), extras.get("zero_inflation", 0.0)
@@ -136,13 +132,19 @@ class NMixture(
         pmf += jnp.where((n == 0) & (zero > 0), zero * jnp.exp(-total), 0)
         return pmf if self.max_n is None else jnp.where(n > self.max_n, 0, pmf)
 
-    def warnings(self, eta: Arrays, extras: Arrays, data: SurveyRecords) -> list[str]:
+    def checks(self, fit: Fitted[SurveyRecords]) -> list[Finding]:
+        return fit.overdispersion(self.dispersions) + fit.at_any_draw(self.truncation)
+
+    def truncation(self, eta: Arrays, extras: Arrays, data: SurveyRecords) -> list[Finding]:
         surveyed = data.any()
         if np.exp(eta["abundance"][surveyed]).max() > data.largest().max() + MAX_TERMS / 10:
             return [
-                "Abundance is running away as detection falls to 0: abundance[Intercept] and "
-                "detection[Intercept] are not identified. Use another mixture, or sample() with "
-                "priors."
+                Finding(
+                    "not_identified",
+                    "Abundance is running away as detection falls to 0: abundance[Intercept] and "
+                    "detection[Intercept] are not identified. Use another mixture, or sample() "
+                    "with priors.",
+                )
             ]
         if self.max_n is None:
             return []
@@ -150,9 +152,12 @@ class NMixture(
         if lost.max() < _CUT_OFF:
             return []
         return [
-            f"max_n={self.max_n} cuts off {lost.max():.2%} of the probability of N at "
-            f"{data.cells.units.place(int(lost.argmax()))}, which biases abundance down. "
-            "Leave max_n out: no bound is needed."
+            Finding(
+                "truncated_sum",
+                f"max_n={self.max_n} cuts off {lost.max():.2%} of the probability of N at "
+                f"{data.cells.units.place(int(lost.argmax()))}, which biases abundance down. "
+                "Leave max_n out: no bound is needed.",
+            )
         ]
 
     def dispersions(self, eta: Arrays, extras: Arrays, data: SurveyRecords) -> list[Dispersion]:
@@ -194,10 +199,7 @@ class NMixture(
     ) -> Simulated[SurveyRecords]:
         rate = np.exp(np.where(data.any(), eta["abundance"], 0))
         p = LOGIT.inverse(np.where(data.made, eta["detection"], 0))
-        if extras.get("dispersion", 0) > 0:
-            rate = rate * rng.gamma(1 / extras["dispersion"], extras["dispersion"], len(rate))
-        if self.mixture == "zip":
-            rate = rate * (rng.uniform(size=len(rate)) >= extras["zero_inflation"])
+        rate = mixtures.draw_rates(rng, rate, extras)
         if self.counts == "betabinomial":
             p = rng.beta(*np.maximum(extras["concentration"] * np.array([p, 1 - p]), 1e-300))
         if rate.max() > 1e15:
@@ -258,7 +260,7 @@ def nmixture(
                 f"{data.cells.units.place(int(largest.argmax()))}. Leave max_n out: no "
                 "bound is needed."
             )
-    mixture = choice("mixture", mixture, ["poisson", "negbin", "zip"])
+    mixture = choice("mixture", mixture, mixtures.EXTRAS)
     family = NMixture(mixture, choice("counts", counts, ["binomial", "betabinomial"]), max_n)
     formulas = {"abundance": abundance, "detection": detection}
-    return Model(Specification(family, data, formulas, priors, missing, hold))
+    return Model(specify(family, data, formulas, priors, missing, hold))

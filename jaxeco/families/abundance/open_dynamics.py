@@ -5,10 +5,11 @@ from collections.abc import Callable, Mapping
 import numpy as np
 from jaxtyping import Float
 
-from jaxeco.core.family import Arrays
 from jaxeco.core.links import LOG, LOGIT
+from jaxeco.core.parts import Arrays
 from jaxeco.data.survey.records import SurveyRecords
 from jaxeco.errors import DataError, choice, listing
+from jaxeco.families.abundance import mixtures
 from jaxeco.families.shared.surveys import informed
 from jaxeco.kernels.open_nmixture import log_gains
 
@@ -75,10 +76,7 @@ def simulate_sizes(
     rng: np.random.Generator, dynamics: str, eta: Arrays, extras: Arrays, data: SurveyRecords
 ) -> Float[np.ndarray, "sites seasons"]:
     rate = LOG.inverse(np.where(data.any(depth=1), eta["abundance"], 0))
-    if extras.get("dispersion", 0) > 0:
-        rate = rate * rng.gamma(1 / extras["dispersion"], extras["dispersion"], len(rate))
-    if "zero_inflation" in extras:
-        rate = rate * (rng.uniform(size=len(rate)) >= extras["zero_inflation"])
+    rate = mixtures.draw_rates(rng, rate, extras)
     first = rng.poisson(np.minimum(rate, 2 * _EXPLODED))
     sizes = unfold(dynamics, first, eta, data, rng.binomial, rng.poisson)
     for at in np.flatnonzero(sizes > _EXPLODED)[:1]:

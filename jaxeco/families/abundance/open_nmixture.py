@@ -4,35 +4,30 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from jaxeco.core.family import Arrays, Extra, Observed, Part, Traits
+from jaxeco.core.about import About, Nestings
+from jaxeco.core.family import Traits
+from jaxeco.core.fitted import Dispersion, Fitted
 from jaxeco.core.holds import condition_columns
 from jaxeco.core.links import LOG, LOGIT
-from jaxeco.core.protocols import (
-    Counts,
-    DependentStates,
-    LatentStates,
-    Predicts,
-    Refinable,
-    Statistic,
-    TradesOff,
-    Warns,
-)
-from jaxeco.core.quantities import Dispersion, Latent, Quantity, Simulated
-from jaxeco.core.specification import Specification
+from jaxeco.core.observed import Observed
+from jaxeco.core.parts import Arrays, Extra, Part
+from jaxeco.core.protocols import DependentStates, LatentStates, Refinable, Statistic
+from jaxeco.core.quantities import Latent, Quantity, Simulated
+from jaxeco.core.specification import Specification, specify
 from jaxeco.data.base import records_of
 from jaxeco.data.cells import Cells
 from jaxeco.data.survey.records import SurveyRecords
 from jaxeco.data.survey.survey import Survey
-from jaxeco.errors import DataError, choice, whole
-from jaxeco.families.abundance import open_dynamics
+from jaxeco.errors import DataError, Finding, choice, whole
+from jaxeco.families.abundance import mixtures, open_dynamics
 from jaxeco.families.abundance.dispersion import between_visits
 from jaxeco.families.abundance.open_dynamics import PARTS, RATES
 from jaxeco.families.abundance.open_sums import (
     MAX_SIZE,
+    OpenCounts,
     Range,
     Windows,
     first_size,
@@ -40,8 +35,15 @@ from jaxeco.families.abundance.open_sums import (
     shortfall,
 )
 from jaxeco.families.abundance.trend_checks import within_seasons
+from jaxeco.families.shared import papers
 from jaxeco.families.shared.registry import constructor
-from jaxeco.families.shared.surveys import SurveyFamily, informed, require_first_season
+from jaxeco.families.shared.surveys import (
+    PER_SITE,
+    SurveyFamily,
+    informed,
+    require_first_season,
+    site_states,
+)
 from jaxeco.io.values import refuse
 from jaxeco.model import Model
 
@@ -51,14 +53,7 @@ _LARGE = 128  # a range beyond which the trend model's windows are quicker
 
 @dataclass(frozen=True)
 class OpenNMixture(
-    SurveyFamily,
-    Refinable[SurveyRecords],
-    Warns[SurveyRecords],
-    Counts[SurveyRecords],
-    Predicts[SurveyRecords],
-    LatentStates[SurveyRecords],
-    DependentStates,
-    TradesOff,
+    SurveyFamily, Refinable[SurveyRecords], LatentStates[SurveyRecords], DependentStates
 ):
     dynamics: str = "constant"
     immigration: bool = False
@@ -69,7 +64,6 @@ class OpenNMixture(
     windows: bool = False  # whether N is summed as in the trend model
     size: int = 32  # how many values of N, or nodes, each season's sum has
 
-    title = "Open N-mixture"
     traits = Traits(starts=2)
     resolution = ("size",)
 
@@ -79,9 +73,17 @@ class OpenNMixture(
             return Windows(self.size)
         return Range(self.dynamics, self.by_site, self.by_season, self.size)
 
-    def options(self) -> dict[str, Any]:
+    def about(self, data: SurveyRecords) -> About:
         shown = {"dynamics": self.dynamics, "mixture": self.mixture, "max_n": self.max_n}
-        return {name: value for name, value in shown.items() if value is not None}
+        return About(
+            "Open N-mixture",
+            "A site's abundance is constant within a season. Between seasons it loses and gains "
+            "animals. Each visit counts some of them, and none twice.",
+            (papers.OPEN_COUNTS, papers.OPEN_DYNAMICS),
+            options={name: value for name, value in shown.items() if value is not None},
+            quantities=PER_SITE,
+            nestings=Nestings(options={"mixture": ["poisson"]}, numerical=("max_n",)),
+        )
 
     def parts(self, data: SurveyRecords) -> dict[str, Part]:
         later, rough = informed(data), open_dynamics.centres(self.dynamics, data)
@@ -98,11 +100,7 @@ class OpenNMixture(
         }
 
     def extras(self, data: SurveyRecords) -> tuple[Extra, ...]:
-        extras = {
-            "negbin": (Extra("dispersion", 0.5),),
-            "zip": (Extra("zero_inflation", 0.3, upper=1.0),),
-        }
-        return extras.get(self.mixture, ())
+        return mixtures.EXTRAS[self.mixture]
 
     def drop(self, data: SurveyRecords, part: str, cells: Bool[np.ndarray, "..."]) -> SurveyRecords:
         if part in RATES:
@@ -112,18 +110,32 @@ class OpenNMixture(
     def observe(self, data: SurveyRecords) -> Observed:
         return self.sums.observe(data)
 
-    def loglik(self, eta: Arrays, extras: Arrays, obs: Arrays) -> Float[Array, " sites"]:
+    def loglik(self, eta: Arrays, extras: Arrays, obs: OpenCounts) -> Float[Array, " sites"]:
         return self.sums.loglik(eta, extras, obs)
 
     def _can_widen(self, data: SurveyRecords) -> bool:
         return self.max_n is None and replace(self, size=2 * self.size).sums.fits(data)
+
+    def sized_for(self, data: SurveyRecords) -> Self:
+        """Counts that come near the end of the range get the sum that a new model of them would."""
+        if self.max_n is not None or self.windows or np.nanmax(data.y, initial=0) < self.size - 8:
+            return self
+        size, simple = first_size(data), self.dynamics == "trend" and self.mixture == "poisson"
+        if simple and not (self.immigration or self.by_season) and size > _LARGE:
+            return replace(self, windows=True, size=32)
+        return replace(self, size=size)
 
     def refined(self, eta: Arrays, extras: Arrays, data: SurveyRecords) -> Self | None:
         if not self._can_widen(data) or shortfall(self.sums, eta, extras, data).sum() < _TOLERANCE:
             return None
         return replace(self, size=2 * self.size)
 
-    def warnings(self, eta: Arrays, extras: Arrays, data: SurveyRecords) -> list[str]:
+    def checks(self, fit: Fitted[SurveyRecords]) -> list[Finding]:
+        survives = "survival" in PARTS[self.dynamics]
+        ridge = fit.ridge("survival", "recruitment", 'use dynamics="trend".') if survives else []
+        return ridge + fit.overdispersion(self.dispersions) + fit.at_any_draw(self.truncation)
+
+    def truncation(self, eta: Arrays, extras: Arrays, data: SurveyRecords) -> list[Finding]:
         if self.size == first_size(data) and self._can_widen(data):
             return []  # `refined` has just found it wide enough
         lost = shortfall(self.sums, eta, extras, data)
@@ -132,49 +144,48 @@ class OpenNMixture(
         place = data.cells.units.place(int(lost.argmax()))
         if self.max_n is not None:
             return [
-                f"max_n={self.max_n} cuts off {-np.expm1(-lost.max()):.2%} of the probability of N "
-                f"at {place}, which biases abundance down. Leave max_n out: no bound is needed."
+                Finding(
+                    "truncated_sum",
+                    f"max_n={self.max_n} cuts off {-np.expm1(-lost.max()):.2%} of the probability "
+                    f"of N at {place}, which biases abundance down. Leave max_n out: no bound is "
+                    "needed.",
+                )
             ]
         return [
-            f"The sum over N is too short at {place}, even with {self.size} terms, so the "
-            "estimates depend on where it stops. If detection is near 0, abundance[Intercept] and "
-            "detection[Intercept] are not identified: use a simpler model, or sample() with priors."
+            Finding(
+                "truncated_sum",
+                f"The sum over N is too short at {place}, even with {self.size} terms, so the "
+                "estimates depend on where it stops. If detection is near 0, abundance[Intercept] "
+                "and detection[Intercept] are not identified: use a simpler model, or sample() "
+                "with priors.",
+            )
         ]
-
-    def trade_off(self) -> tuple[str, str] | None:
-        return ("survival", "recruitment") if "survival" in PARTS[self.dynamics] else None
 
     def dispersions(self, eta: Arrays, extras: Arrays, data: SurveyRecords) -> list[Dispersion]:
         cure = "Add covariates, or (1|observation), to detection."
         return [between_visits(data, LOGIT.inverse(eta["detection"]), cure)]
 
-    def quantities(self, data: SurveyRecords) -> tuple[str, ...]:
-        return tuple(self.parts(data))
-
     def quantity(self, data: SurveyRecords, name: str, rows: Cells | None) -> Quantity:
         quantity = Quantity.of_part(name, self.parts(data)[name], rows)
         if name == "abundance" and rows is not None:
             require_first_season(data, rows, name, "use latent_total().")
-        if name != "abundance" or self.mixture != "zip":
-            return quantity
-        return quantity._replace(
-            combine=lambda eta, extras: eta[name] + jnp.log1p(-extras["zero_inflation"])
-        )
+        inflated = name == "abundance" and self.mixture == "zip"
+        return mixtures.mean_abundance(quantity) if inflated else quantity
 
     def latent_state(self, data: SurveyRecords) -> Latent:
         if self.windows:
             size = 2 ** int(2 * data.largest().max()).bit_length()
-            return Latent(data.groups, "abundance", None, data.largest(), first_size=size)
+            return site_states(data.groups, "abundance", None, data.largest(), first_size=size)
         size = None if self.max_n is None else self.size
-        return Latent(data.groups, "abundance", size, first_size=self.size)
+        return site_states(data.groups, "abundance", size, first_size=self.size)
 
     def latent(
-        self, eta: Arrays, extras: Arrays, obs: Arrays, size: int
+        self, eta: Arrays, extras: Arrays, obs: OpenCounts, size: int
     ) -> Float[Array, "size seasons sites"]:
         return self.sums.smoothed(eta, extras, obs, size)
 
     def draw_latent(
-        self, key: PRNGKeyArray, eta: Arrays, extras: Arrays, obs: Arrays
+        self, key: PRNGKeyArray, eta: Arrays, extras: Arrays, obs: OpenCounts
     ) -> Float[Array, "seasons sites"]:
         # A draw of the parameters may need more room than their estimates do.
         wider = self if self.max_n is not None else replace(self, size=2 * self.size)
@@ -210,12 +221,7 @@ def _tailored(spec: Specification[SurveyRecords], family: OpenNMixture, hold: An
         axes |= {axis for column in columns for axis in data.groups.varies_along(column)}
         # The integrators give each site its own copy of a random effect.
         axes |= {"site"} if predictor.effects else set()
-    family = replace(family, by_site="site" in axes, by_season="season" in axes)
-    if family.max_n is None:
-        family = replace(family, size=first_size(data))
-        simple = family.dynamics == "trend" and family.mixture == "poisson"
-        if simple and not (family.immigration or family.by_season) and family.size > _LARGE:
-            family = replace(family, windows=True, size=32)
+    family = replace(family, by_site="site" in axes, by_season="season" in axes).sized_for(data)
     if not family.sums.fits(data):
         raise DataError(
             f"open_nmixture would sum over {family.size:,} values of N at each of "
@@ -282,12 +288,12 @@ def open_nmixture(
         raise DataError("open_nmixture needs two seasons or more. For one, use jaxeco.nmixture.")
     given = dict(zip(RATES, (survival, recruitment, growth, capacity, immigration), strict=True))
     formulas = {"abundance": abundance, **open_dynamics.formulas_of(dynamics, given)}
-    mixture = choice("mixture", mixture, ["poisson", "negbin", "zip"])
+    mixture = choice("mixture", mixture, mixtures.EXTRAS)
     family = OpenNMixture(dynamics, immigration is not None, mixture, size=1)
     if max_n is not None:
         max_n = whole("max_n", max_n, most=MAX_SIZE - 1)
         problem = f"is above max_n={max_n}. Leave max_n out: no bound is needed."
         refuse(data.y > max_n, data.y, data.place, problem)
         family = replace(family, max_n=max_n, size=max_n + 1)
-    spec = Specification(family, data, formulas | {"detection": detection}, priors, missing, hold)
+    spec = specify(family, data, formulas | {"detection": detection}, priors, missing, hold)
     return Model(spec.with_family(_tailored(spec, family, hold)))

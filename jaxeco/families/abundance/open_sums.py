@@ -2,41 +2,56 @@
 
 import math
 from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxeco.core.evaluation import observations, units_last
-from jaxeco.core.family import Arrays, Observed
+from jaxeco.core.observed import Observed, PerVisit
+from jaxeco.core.parts import Arrays
 from jaxeco.data.survey.records import SurveyRecords
 from jaxeco.families.abundance.open_dynamics import RATES
 from jaxeco.families.abundance.trend import MAX_NODES, tallies_of
-from jaxeco.families.shared.surveys import informed, observe_visits, visits_of
+from jaxeco.families.shared.surveys import informed, observe_visits
 from jaxeco.kernels import open_nmixture as kernel
 from jaxeco.kernels import trend, trend_grid
 from jaxeco.kernels.numerics import softplus
+from jaxeco.kernels.visits import RECTANGLE, Visits
 from jaxeco.runtime.programs import Program
 
 MAX_SIZE = 1_024
 _MAX_ENTRIES = 200_000_000  # in the largest array, or the largest step, of a gradient
 
 
+class OpenCounts(NamedTuple):
+    y: PerVisit[Float[Any, "*visits"]]
+    made: PerVisit[Bool[Any, "*visits"]]
+    informed: Bool[Any, "seasons sites"]
+    log_ways: Float[Any, "seasons size sites"] = None  # for `Range`
+    constant: Float[Any, " sites"] = None  # for `Windows`, as the rest are
+    distinct: Float[Any, "seasons tallies sites"] = None
+    times: Float[Any, "seasons tallies sites"] = None
+    visits: Visits = RECTANGLE
+
+
 def first_size(data: SurveyRecords) -> int:
     return 8 * math.ceil((1.5 * np.nanmax(data.y, initial=0) + 12) / 8)
 
 
-def _observe(data: SurveyRecords, **by_site: np.ndarray) -> Observed:
-    by_visit = {"y": np.nan_to_num(data.y), "made": data.made}
-    return observe_visits(data, by_visit, {"informed": informed(data), **by_site})
+def _observe(data: SurveyRecords, **by_site: Any) -> Observed:
+    return observe_visits(
+        data, OpenCounts(np.nan_to_num(data.y), data.made, informed(data), **by_site)
+    )
 
 
-def _detections(eta: Arrays, obs: Arrays) -> tuple[Array, Array]:
+def _detections(eta: Arrays, obs: OpenCounts) -> tuple[Array, Array]:
     """Each season's sum_j log(1 - p_j), and each site's sum_tj y logit(p)."""
-    visits, logit = visits_of(obs), eta["detection"].astype(float)
-    log_miss = -visits.total(visits.arrange(jnp.where(obs["made"], softplus(logit), 0)))
-    return log_miss, visits.total(visits.arrange(obs["y"] * logit)).sum(0)
+    visits, logit = obs.visits, eta["detection"].astype(float)
+    log_miss = -visits.total(visits.arrange(jnp.where(obs.made, softplus(logit), 0)))
+    return log_miss, visits.total(visits.arrange(obs.y * logit)).sum(0)
 
 
 @dataclass(frozen=True)
@@ -64,20 +79,20 @@ class Range:
         np.add.at(table, group[counts > 0], ways[counts[counts > 0]])
         return _observe(data, log_ways=table.reshape(*data.groups.shape, -1))
 
-    def _log_ways(self, obs: Arrays) -> Float[Array, "seasons size sites"]:
-        if "log_ways" in obs and obs["log_ways"].shape[1] == self.size:
-            return obs["log_ways"].astype(float)
-        visits = visits_of(obs)
-        counts = visits.arrange(obs["y"]).astype(int)
+    def _log_ways(self, obs: OpenCounts) -> Float[Array, "seasons size sites"]:
+        if obs.log_ways is not None and obs.log_ways.shape[1] == self.size:
+            return obs.log_ways.astype(float)
+        visits = obs.visits
+        counts = visits.arrange(obs.y).astype(int)
 
         def at(ways: Array) -> Array:
             return visits.total(ways.at[counts].get(mode="fill", fill_value=-np.inf))
 
         return jax.lax.map(at, jnp.asarray(kernel.log_choose(self.size))).swapaxes(0, 1)
 
-    def chain(self, eta: Arrays, extras: Arrays, obs: Arrays, *, ahead: bool) -> kernel.Chain:
+    def chain(self, eta: Arrays, extras: Arrays, obs: OpenCounts, *, ahead: bool) -> kernel.Chain:
         """In the widest float. With `ahead`, the rates also hold after a site's last visit."""
-        known = obs["informed"][1:] | ahead
+        known = obs.informed[1:] | ahead
         axes = (0,) * (not self.by_season) + (1,) * (not self.by_site)
         # A cell that the likelihood does not use may hold anything.
         shares = known / jnp.maximum(known.sum(axes, keepdims=True), 1).astype(float)
@@ -85,14 +100,14 @@ class Range:
         mixing = (extras.get(name) for name in ("dispersion", "zero_inflation"))
         first = kernel.initial(eta["abundance"].astype(float), self.size, *mixing)
         log_miss = _detections(eta, obs)[0]
-        return kernel.Chain(first, rates, self._log_ways(obs), log_miss, obs["informed"])
+        return kernel.Chain(first, rates, self._log_ways(obs), log_miss, obs.informed)
 
-    def loglik(self, eta: Arrays, extras: Arrays, obs: Arrays) -> Float[Array, " sites"]:
+    def loglik(self, eta: Arrays, extras: Arrays, obs: OpenCounts) -> Float[Array, " sites"]:
         chain = self.chain(eta, extras, obs, ahead=False)
         return kernel.loglik(self.dynamics, chain) + _detections(eta, obs)[1]
 
     def smoothed(
-        self, eta: Arrays, extras: Arrays, obs: Arrays, size: int
+        self, eta: Arrays, extras: Arrays, obs: OpenCounts, size: int
     ) -> Float[Array, "size seasons sites"]:
         chain = replace(self, size=min(size, MAX_SIZE)).chain(eta, extras, obs, ahead=True)
         pmf = kernel.smoothed(self.dynamics, chain).swapaxes(0, 1)
@@ -102,7 +117,7 @@ class Range:
         return jnp.pad(pmf, ((0, size - MAX_SIZE), (0, 0), (0, 0)))
 
     def draw_paths(
-        self, key: PRNGKeyArray, eta: Arrays, extras: Arrays, obs: Arrays
+        self, key: PRNGKeyArray, eta: Arrays, extras: Arrays, obs: OpenCounts
     ) -> Float[Array, "seasons sites"]:
         keys, chain = jax.random.split(key), self.chain(eta, extras, obs, ahead=True)
         mixing = (extras.get(name) for name in ("dispersion", "zero_inflation"))
@@ -123,30 +138,31 @@ class Windows:
         from scipy.special import gammaln
 
         constant = -data.total(gammaln(np.nan_to_num(data.y) + 1), 1)
-        return _observe(data, constant=constant, **tallies_of(data) if data.listed else {})
+        distinct, times = tallies_of(data)
+        return _observe(data, constant=constant, distinct=distinct, times=times)
 
-    def _chain(self, eta: Arrays, obs: Arrays) -> trend_grid.Chain:
-        counts, log_miss = obs.get("distinct", obs["y"]), _detections(eta, obs)[0]
+    def _chain(self, eta: Arrays, obs: OpenCounts) -> trend_grid.Chain:
+        counts, log_miss = obs.y if obs.distinct is None else obs.distinct, _detections(eta, obs)[0]
         rates = jnp.exp(eta["abundance"]), jnp.exp(eta["growth"][0])
-        return trend_grid.Chain(counts, obs["informed"], log_miss, *rates, obs.get("times"))
+        return trend_grid.Chain(counts, obs.informed, log_miss, *rates, obs.times)
 
-    def loglik(self, eta: Arrays, extras: Arrays, obs: Arrays) -> Float[Array, " sites"]:
+    def loglik(self, eta: Arrays, extras: Arrays, obs: OpenCounts) -> Float[Array, " sites"]:
         summed = trend.loglik(self._chain(eta, obs), False, self.size)
-        return summed + _detections(eta, obs)[1] + obs["constant"]
+        return summed + _detections(eta, obs)[1] + obs.constant
 
     def smoothed(
-        self, eta: Arrays, extras: Arrays, obs: Arrays, size: int
+        self, eta: Arrays, extras: Arrays, obs: OpenCounts, size: int
     ) -> Float[Array, "size seasons sites"]:
         return trend.smoothed(self._chain(eta, obs), False, 2 * self.size, size)
 
     def draw_paths(
-        self, key: PRNGKeyArray, eta: Arrays, extras: Arrays, obs: Arrays
+        self, key: PRNGKeyArray, eta: Arrays, extras: Arrays, obs: OpenCounts
     ) -> Float[Array, "seasons sites"]:
         return trend.draw_paths(key, self._chain(eta, obs), False, self.size)
 
 
 @Program
-def _shortfall(sums: Range | Windows, eta: Arrays, extras: Arrays, obs: Arrays) -> Array:
+def _shortfall(sums: Range | Windows, eta: Arrays, extras: Arrays, obs: OpenCounts) -> Array:
     wider = replace(sums, size=2 * sums.size)
     return wider.loglik(eta, extras, obs) - sums.loglik(eta, extras, obs)
 
@@ -163,7 +179,7 @@ def shortfall(
 
 
 @Program
-def _mean_sizes(sums: Range, eta: Arrays, extras: Arrays, unseen: Arrays) -> Array:
+def _mean_sizes(sums: Range, eta: Arrays, extras: Arrays, unseen: OpenCounts) -> Array:
     return jnp.tensordot(jnp.arange(sums.size), sums.smoothed(eta, extras, unseen, sums.size), 1).T
 
 

@@ -2,28 +2,47 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxeco.core.family import Arrays, Observed, Part
+from jaxeco.core.about import About
 from jaxeco.core.links import LOG, LOGIT
-from jaxeco.core.specification import Specification
+from jaxeco.core.observed import Observed, PerVisit
+from jaxeco.core.parts import Arrays, Part
+from jaxeco.core.specification import specify
 from jaxeco.data.base import records_of
 from jaxeco.data.survey.records import SurveyRecords
 from jaxeco.data.survey.survey import Survey
 from jaxeco.families.abundance.counted_once import CountedOnce, rough_log_abundance
+from jaxeco.families.shared import papers
 from jaxeco.families.shared.registry import constructor
-from jaxeco.families.shared.surveys import observe_visits, site_and_visit_parts, visits_of
+from jaxeco.families.shared.surveys import PER_SITE, observe_visits, site_and_visit_parts
 from jaxeco.kernels import removal as kernel
 from jaxeco.kernels.numerics import softplus
+from jaxeco.kernels.visits import RECTANGLE, Visits
 from jaxeco.model import Model
+
+
+class Passes(NamedTuple):
+    y: PerVisit[Float[Any, "*visits"]]
+    later: PerVisit[Float[Any, "*visits"]]  # the animals that later passes found
+    made: PerVisit[Float[Any, "*visits"]]
+    constant: Float[Any, " sites"]
+    visits: Visits = RECTANGLE
 
 
 @dataclass(frozen=True)
 class Removal(CountedOnce):
-    title = "Removal"
+    def about(self, data: SurveyRecords) -> About:
+        return About(
+            "Removal",
+            "Each site holds a number of animals. Each pass finds some of those that the "
+            "earlier ones missed.",
+            (papers.REMOVAL,),
+            quantities=PER_SITE,
+        )
 
     def parts(self, data: SurveyRecords) -> dict[str, Part]:
         return site_and_visit_parts(data, "abundance", LOG, rough_log_abundance(data))
@@ -38,17 +57,16 @@ class Removal(CountedOnce):
 
         y = np.nan_to_num(data.y)
         later = data.made * (data.expand(data.total(y)) - data.earlier(y) - y)
-        by_pass = {"y": y, "later": later, "made": 1.0 * data.made}
-        return observe_visits(data, by_pass, {"constant": -data.total(gammaln(y + 1))})
+        return observe_visits(data, Passes(y, later, 1.0 * data.made, -data.total(gammaln(y + 1))))
 
-    def loglik(self, eta: Arrays, extras: Arrays, obs: Arrays) -> Float[Array, " sites"]:
+    def loglik(self, eta: Arrays, extras: Arrays, obs: Passes) -> Float[Array, " sites"]:
         log_miss = -softplus(eta["detection"])
         logs = eta["abundance"], eta["detection"] + log_miss, log_miss
-        counts = obs["y"], obs["later"], obs["made"]
-        return kernel.loglik(*counts, *logs, visits_of(obs)) + obs["constant"]
+        counts = obs.y, obs.later, obs.made
+        return kernel.loglik(*counts, *logs, obs.visits) + obs.constant
 
-    def log_missed(self, eta: Arrays, obs: Arrays) -> Float[Array, " sites"]:
-        return kernel.log_left(-softplus(eta["detection"]), obs["made"], visits_of(obs))
+    def log_missed(self, eta: Arrays, obs: Passes) -> Float[Array, " sites"]:
+        return kernel.log_left(-softplus(eta["detection"]), obs.made, obs.visits)
 
     def expected(
         self, eta: Arrays, extras: Arrays, data: SurveyRecords
@@ -89,4 +107,4 @@ def removal(
     data = records_of(survey)
     data.require("removal", ("site", "visit"), binary=False)
     formulas = {"abundance": abundance, "detection": detection}
-    return Model(Specification(Removal(), data, formulas, priors, missing, hold))
+    return Model(specify(Removal(), data, formulas, priors, missing, hold))

@@ -2,59 +2,86 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
-from jaxeco.core.family import Arrays, Observed, Part, Traits
+from jaxeco.core.about import About
+from jaxeco.core.family import Traits
 from jaxeco.core.links import LOG, LOGIT
+from jaxeco.core.observed import Observed, PerVisit
+from jaxeco.core.parts import Arrays, Part
 from jaxeco.core.protocols import (
     LatentStates,
+    SparseChiSquare,
     Statistic,
 )
 from jaxeco.core.quantities import (
     Latent,
     Simulated,
 )
-from jaxeco.core.specification import Specification
+from jaxeco.core.specification import specify
 from jaxeco.data.base import records_of
 from jaxeco.data.survey.records import SurveyRecords
 from jaxeco.data.survey.survey import Survey
-from jaxeco.families.shared.detections import detect, mackenzie_bailey, observe_detections
+from jaxeco.families.shared import papers
+from jaxeco.families.shared.detections import detect, detections_of, mackenzie_bailey
 from jaxeco.families.shared.registry import constructor
-from jaxeco.families.shared.surveys import SurveyFamily, site_and_visit_parts, visits_of
+from jaxeco.families.shared.surveys import (
+    PER_SITE,
+    SurveyFamily,
+    observe_visits,
+    site_and_visit_parts,
+    site_states,
+)
 from jaxeco.kernels import royle_nichols as kernel
 from jaxeco.kernels.numerics import softplus
+from jaxeco.kernels.visits import RECTANGLE, Visits
 from jaxeco.model import Model
+
+
+class Signs(NamedTuple):
+    sign: PerVisit[Float[Any, "*visits"]]
+    undetected: Float[Any, " sites"]
+    surveyed: Bool[Any, " sites"]
+    visits: Visits = RECTANGLE
 
 
 @dataclass(frozen=True)
 class RoyleNichols(SurveyFamily, LatentStates[SurveyRecords]):
-    title = "Royle-Nichols"
     traits = Traits(summed="abundance", heavy=True)
+
+    def about(self, data: SurveyRecords) -> About:
+        return About(
+            "Royle-Nichols",
+            "Each site holds a number of animals, each of which may be detected on a visit. The "
+            "species is recorded if any is, so detection is the chance for one animal.",
+            (papers.ROYLE_NICHOLS,),
+            quantities=PER_SITE,
+        )
 
     def parts(self, data: SurveyRecords) -> dict[str, Part]:
         return site_and_visit_parts(data, "abundance", LOG)
 
     def observe(self, data: SurveyRecords) -> Observed:
-        return observe_detections(data, surveyed=data.any())
+        return observe_visits(data, Signs(*detections_of(data)[:2], data.any()))
 
-    def _arguments(self, eta: Arrays, obs: Arrays) -> tuple[Any, ...]:
-        return eta["abundance"], -softplus(eta["detection"]), obs["sign"], visits_of(obs)
+    def _arguments(self, eta: Arrays, obs: Signs) -> tuple[Any, ...]:
+        return eta["abundance"], -softplus(eta["detection"]), obs.sign, obs.visits
 
-    def loglik(self, eta: Arrays, extras: Arrays, obs: Arrays) -> Float[Array, " sites"]:
-        return jnp.where(obs["surveyed"], kernel.loglik(*self._arguments(eta, obs)), 0)
+    def loglik(self, eta: Arrays, extras: Arrays, obs: Signs) -> Float[Array, " sites"]:
+        return jnp.where(obs.surveyed, kernel.loglik(*self._arguments(eta, obs)), 0)
 
     def latent_state(self, data: SurveyRecords) -> Latent:
-        return Latent(data.groups, "abundance", None, data.any(data.y > 0))
+        return site_states(data.groups, "abundance", None, data.any(data.y > 0))
 
     def latent(
-        self, eta: Arrays, extras: Arrays, obs: Arrays, size: int
+        self, eta: Arrays, extras: Arrays, obs: Signs, size: int
     ) -> Float[Array, "size sites"]:
-        arguments, n = self._arguments(eta, obs), jnp.arange(size)[:, None] + 1 - obs["undetected"]
+        arguments, n = self._arguments(eta, obs), jnp.arange(size)[:, None] + 1 - obs.undetected
         return jnp.exp(
             jax.vmap(lambda n: kernel.log_term(n, *arguments))(n) - kernel.loglik(*arguments)
         )
@@ -85,7 +112,7 @@ class RoyleNichols(SurveyFamily, LatentStates[SurveyRecords]):
             weights = np.exp(n * np.log(rate) - rate - gammaln(n + 1))
             return mackenzie_bailey(data, weights, 1 - miss.ravel() ** n)
 
-        return {"MacKenzie-Bailey": histories}
+        return {"MacKenzie-Bailey": SparseChiSquare(histories)}
 
 
 @constructor(Survey)
@@ -117,4 +144,4 @@ def royle_nichols(
     data = records_of(survey)
     data.require("royle_nichols", ("site", "visit"), binary=True)
     formulas = {"abundance": abundance, "detection": detection}
-    return Model(Specification(RoyleNichols(), data, formulas, priors, missing, hold))
+    return Model(specify(RoyleNichols(), data, formulas, priors, missing, hold))

@@ -2,39 +2,31 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jaxeco.core.family import Arrays, Observed
+from jaxeco.core.about import About
+from jaxeco.core.fitted import Dispersion, Fitted
 from jaxeco.core.links import LOG, LOGIT
+from jaxeco.core.observed import Observed, Shared
+from jaxeco.core.parts import Arrays
 from jaxeco.core.priors import Prior
-from jaxeco.core.protocols import (
-    Counts,
-    Derives,
-    LatentStates,
-    Predicts,
-    SamplingOnly,
-)
-from jaxeco.core.quantities import (
-    Dispersion,
-    Latent,
-    Quantity,
-    Simulated,
-    Variable,
-)
-from jaxeco.core.specification import Specification
+from jaxeco.core.protocols import Derives, LatentStates
+from jaxeco.core.quantities import Latent, Quantity, Simulated, Variable
+from jaxeco.core.specification import specify
 from jaxeco.data.base import records_of
 from jaxeco.data.cells import Cells
 from jaxeco.data.survey.records import SurveyRecords
 from jaxeco.data.survey.survey import Survey
-from jaxeco.errors import DataError
+from jaxeco.errors import DataError, Finding
 from jaxeco.families.abundance.dispersion import between_visits
+from jaxeco.families.shared import papers
 from jaxeco.families.shared.registry import constructor
-from jaxeco.families.shared.surveys import SurveyFamily
+from jaxeco.families.shared.surveys import PER_SITE, SurveyFamily, site_states
 from jaxeco.kernels import site_nmixture as kernel
 from jaxeco.model import Model
 
@@ -43,36 +35,45 @@ MAX_ENTRIES = 50_000_000  # in the tables of all sites
 _NEGLIGIBLE = 1e-13
 
 
+class Posteriors(NamedTuple):
+    """The tables of P(N | y) lie end to end, one for each kind of site."""
+
+    kind: Int[Any, " sites"]
+    start: Int[Any, " sites"]
+    length: Int[Any, " sites"]
+    loglik: Float[Any, " sites"]
+    least: Float[Any, " sites"]
+    seen: Float[Any, " sites"]
+    made: Float[Any, " sites"]
+    pmf: Shared[Float[Any, " values"]]
+    climb: Shared[Float[Any, " values"]]  # table k climbs from k to k + 1
+
+
 @dataclass(frozen=True)
-class SiteNMixture(
-    SurveyFamily,
-    SamplingOnly,
-    Derives[SurveyRecords],
-    Predicts[SurveyRecords],
-    LatentStates[SurveyRecords],
-    Counts[SurveyRecords],
-):
+class SiteNMixture(SurveyFamily, Derives[SurveyRecords], LatentStates[SurveyRecords]):
     shape: float
     rate: float
     alpha: float
     beta: float
 
-    title = "Site N-mixture"
-
     @property
     def given(self) -> kernel.Hyperparameters:
         return kernel.Hyperparameters(self.shape, self.rate, self.alpha, self.beta)
 
-    def options(self) -> dict[str, Any]:
-        return {
-            "abundance": f"Gamma({self.shape:.4g}, {self.rate:.4g})",
-            "detection": f"Beta({self.alpha:.4g}, {self.beta:.4g})",
-        }
-
-    def why_not_mle(self) -> str:
-        return (
-            "site_nmixture has nothing to maximise: its Gamma and Beta are given, and each site's "
-            "rate and detection are integrated out. jaxeco.nmixture estimates shared ones."
+    def about(self, data: SurveyRecords) -> About:
+        return About(
+            "Site N-mixture",
+            "Each site has its own abundance and its own chance of detection. Each visit counts "
+            "some of its animals, and sites share no information.",
+            (papers.N_MIXTURE,),
+            options={
+                "abundance": f"Gamma({self.shape:.4g}, {self.rate:.4g})",
+                "detection": f"Beta({self.alpha:.4g}, {self.beta:.4g})",
+            },
+            quantities=PER_SITE,
+            no_maximum="site_nmixture has nothing to maximise: its Gamma and Beta are given, and "
+            "each site's rate and detection are integrated out. jaxeco.nmixture "
+            "estimates shared ones.",
         )
 
     def _table(
@@ -95,8 +96,9 @@ class SiteNMixture(
                 return pmf[pmf[::-1].cumsum()[::-1] > _NEGLIGIBLE], total
             size = 2 * size if size == MAX_VALUES else min(2 * size, MAX_VALUES)
         raise DataError(
-            f"abundance: under {self.options()['abundance']}, N at {where} ranges over more than "
-            f"{MAX_VALUES:,} values, which is the limit. Use a Gamma with a larger rate."
+            f"abundance: under Gamma({self.shape:.4g}, {self.rate:.4g}), N at {where} ranges over "
+            f"more than {MAX_VALUES:,} values, which is the limit. Use a Gamma with a larger "
+            "rate."
         )
 
     def observe(self, data: SurveyRecords) -> Observed:
@@ -119,21 +121,16 @@ class SiteNMixture(
             tables.append(pmf)
             logliks.append(loglik if len(y) else 0.0)
         lengths = np.array([len(each) for each in tables])
-        units = {
-            "kind": kind,
-            "start": (lengths.cumsum() - lengths)[kind],
-            "length": lengths[kind],
-            "loglik": np.array(logliks)[kind],
-            "least": data.largest(),
-            "seen": data.total(data.y),
-            "made": data.total(data.made),
-        }
-        # Table k climbs from k to k + 1, so that one sorted array serves every site.
+        own = kind, (lengths.cumsum() - lengths)[kind], lengths[kind], np.array(logliks)[kind]
+        sums = data.largest(), data.total(data.y), data.total(data.made)
         climbs = [k + np.minimum(each.cumsum(), 1) for k, each in enumerate(tables)]
-        return Observed(units, {"pmf": np.concatenate(tables), "climb": np.concatenate(climbs)})
+        return Observed.of(Posteriors(*own, *sums, np.concatenate(tables), np.concatenate(climbs)))
 
-    def loglik(self, eta: Arrays, extras: Arrays, obs: Arrays) -> Float[Array, " sites"]:
-        return obs["loglik"]
+    def loglik(self, eta: Arrays, extras: Arrays, obs: Posteriors) -> Float[Array, " sites"]:
+        return obs.loglik
+
+    def checks(self, fit: Fitted[SurveyRecords]) -> list[Finding]:
+        return fit.overdispersion(self.dispersions)
 
     def dispersions(self, eta: Arrays, extras: Arrays, data: SurveyRecords) -> list[Dispersion]:
         """Each site has its own p, so this takes the most variable case, of p near 0."""
@@ -144,12 +141,14 @@ class SiteNMixture(
         by_site = Variable({"site": data.cells.axes["site"].to_flat_index()})
         return dict.fromkeys(("N", "abundance", "detection"), by_site)
 
-    def conditional(self, key: PRNGKeyArray, eta: Arrays, extras: Arrays, obs: Arrays) -> Arrays:
+    def conditional(
+        self, key: PRNGKeyArray, eta: Arrays, extras: Arrays, obs: Posteriors
+    ) -> Arrays:
         first, second = jax.random.split(key)
-        level = obs["kind"] + jax.random.uniform(first, obs["kind"].shape)
-        found = jnp.searchsorted(obs["climb"], level) - obs["start"]
-        n = obs["least"] + jnp.clip(found, 0, obs["length"] - 1)
-        rate, p = kernel.draw_given_abundance(second, n, obs["seen"], obs["made"], self.given)
+        level = obs.kind + jax.random.uniform(first, obs.kind.shape)
+        found = jnp.searchsorted(obs.climb, level) - obs.start
+        n = obs.least + jnp.clip(found, 0, obs.length - 1)
+        rate, p = kernel.draw_given_abundance(second, n, obs.seen, obs.made, self.given)
         return {"N": n, "abundance": rate, "detection": p}
 
     def quantities(self, data: SurveyRecords) -> tuple[str, ...]:
@@ -159,21 +158,21 @@ class SiteNMixture(
         if rows is not None:
             raise DataError(
                 f"newdata: site_nmixture has no covariates, and a new site's {name} is just "
-                f"{self.options()[name]}. Leave newdata out."
+                f"{self.about(data).options[name]}. Leave newdata out."
             )
         link = LOG if name == "abundance" else LOGIT
-        return Quantity(link, {}, data.cells.units.index, variable=name)
+        return Quantity(link, {}, data.cells.units.index, variable=name, rows=data.cells.units)
 
     def latent_state(self, data: SurveyRecords) -> Latent:
         units = self.observe(data).units
         size = 2 ** int(units["length"].max() + 2).bit_length()
-        return Latent(data.cells.units, "abundance", size, units["least"])
+        return site_states(data.cells.units, "abundance", size, units["least"])
 
     def latent(
-        self, eta: Arrays, extras: Arrays, obs: Arrays, size: int
+        self, eta: Arrays, extras: Arrays, obs: Posteriors, size: int
     ) -> Float[Array, "size sites"]:
         k = jnp.arange(size)[:, None]
-        return jnp.where(k < obs["length"], obs["pmf"][obs["start"] + k], 0)
+        return jnp.where(k < obs.length, obs.pmf[obs.start + k], 0)
 
     def simulate(
         self, rng: np.random.Generator, eta: Arrays, extras: Arrays, data: SurveyRecords
@@ -240,4 +239,4 @@ def site_nmixture(survey: Survey, abundance: Any = None, detection: Any = None) 
         gamma = _two_numbers("abundance", abundance, "Gamma", ("concentration", "rate"))
     if detection is not None:
         beta = _two_numbers("detection", detection, "Beta", ("concentration1", "concentration0"))
-    return Model(Specification(SiteNMixture(*gamma, *beta), data, {}))
+    return Model(specify(SiteNMixture(*gamma, *beta), data, {}))

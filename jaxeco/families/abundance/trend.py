@@ -1,48 +1,40 @@
 """Repeated counts of a population that grows or shrinks from season to season."""
 
+import functools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from jaxeco.core.family import Arrays, Extra, Observed, Part, Traits
+from jaxeco.core.about import About, Nestings, Plot
+from jaxeco.core.family import Traits
+from jaxeco.core.fitted import Dispersion, Fitted
 from jaxeco.core.links import LOGIT
-from jaxeco.core.protocols import (
-    Counts,
-    DependentStates,
-    Derives,
-    LatentStates,
-    Plots,
-    Refinable,
-    Statistic,
-    Warns,
-    WarnsOfDraws,
-)
-from jaxeco.core.quantities import (
-    Dispersion,
-    Latent,
-    Simulated,
-    Variable,
-)
-from jaxeco.core.specification import Specification
+from jaxeco.core.observed import Observed, PerVisit
+from jaxeco.core.parts import Arrays, Extra, Part
+from jaxeco.core.protocols import DependentStates, Derives, LatentStates, Refinable, Statistic
+from jaxeco.core.quantities import Latent, Simulated, Variable
+from jaxeco.core.specification import specify
 from jaxeco.data.base import records_of
 from jaxeco.data.survey.records import SurveyRecords
 from jaxeco.data.survey.survey import Survey
-from jaxeco.errors import DataError, choice, whole
-from jaxeco.families.abundance import trend_checks as checks
+from jaxeco.errors import DataError, Finding, choice, whole
+from jaxeco.families.abundance import trend_checks
 from jaxeco.families.abundance.dispersion import between_visits
 from jaxeco.families.abundance.trend_plots import trajectory
+from jaxeco.families.shared import papers
 from jaxeco.families.shared.registry import constructor
-from jaxeco.families.shared.surveys import SurveyFamily, informed, observe_visits, visits_of
+from jaxeco.families.shared.surveys import SurveyFamily, informed, observe_visits, site_states
 from jaxeco.io.names import label
 from jaxeco.kernels import trend as kernel
 from jaxeco.kernels.numerics import softplus
 from jaxeco.kernels.trend_grid import EXPLODED, Chain
+from jaxeco.kernels.visits import RECTANGLE, Visits
 from jaxeco.model import Model
 
 MAX_FORECAST = 200
@@ -59,8 +51,10 @@ def _rough_sizes(data: SurveyRecords) -> Float[np.ndarray, " sites"]:
     return np.where(surveyed.any(1), sizes, sizes[surveyed.any(1)].mean())
 
 
-def tallies_of(data: SurveyRecords) -> Arrays:
-    """Each season's distinct counts, and how often each was made: all that N's sum needs."""
+def tallies_of(data: SurveyRecords) -> tuple[Any, Any]:
+    """Each season's distinct counts, and how often each was made: all that a list's sum needs."""
+    if not data.listed:
+        return None, None
     some = data.y > 0
     pairs, times = np.unique([data.group_of()[some], data.y[some]], axis=1, return_counts=True)
     group = pairs[0].astype(int)
@@ -68,20 +62,27 @@ def tallies_of(data: SurveyRecords) -> Arrays:
     # A power of two, so that simulated data seldom need another program.
     tallies = np.zeros((2, data.groups.size, 2 ** int(rank.max(initial=0)).bit_length()))
     tallies[:, group, rank] = pairs[1], times
-    return dict(zip(("distinct", "times"), tallies.reshape(2, *data.groups.shape, -1), strict=True))
+    return tuple(tallies.reshape(2, *data.groups.shape, -1))
+
+
+class TrendCounts(NamedTuple):
+    y: PerVisit[Float[Any, "*visits"]]
+    made: PerVisit[Bool[Any, "*visits"]]
+    informed: Bool[Any, "seasons sites"]
+    constant: Float[Any, " sites"]
+    site: Int[Any, " sites"] = None  # if each has its own initial abundance
+    distinct: Float[Any, "seasons tallies sites"] = None
+    times: Float[Any, "seasons tallies sites"] = None
+    visits: Visits = RECTANGLE
 
 
 @dataclass(frozen=True)
 class TrendNMixture(
     SurveyFamily,
     Refinable[SurveyRecords],
-    Warns[SurveyRecords],
-    WarnsOfDraws[SurveyRecords],
     Derives[SurveyRecords],
     LatentStates[SurveyRecords],
     DependentStates,
-    Counts[SurveyRecords],
-    Plots,
 ):
     growth: str = "identity"
     initial: str = "shared"
@@ -89,7 +90,6 @@ class TrendNMixture(
     nodes: int = 32  # for each season's N in the likelihood
     forecast_nodes: int = 64  # for the table of N, which goes on past the last visit
 
-    title = "Trend N-mixture"
     traits = Traits(starts=3)
     resolution = ("nodes", "forecast_nodes")
 
@@ -97,9 +97,17 @@ class TrendNMixture(
     def literal(self) -> bool:
         return self.growth == "log"
 
-    def options(self) -> dict[str, Any]:
+    def about(self, data: SurveyRecords) -> About:
         shown = {"growth": self.growth, "initial": self.initial, "forecast": self.forecast}
-        return {name: value for name, value in shown.items() if value not in (0, "shared")}
+        return About(
+            "Trend N-mixture",
+            "A site's abundance is constant within a season, and grows or shrinks between "
+            "seasons. Each visit counts some of the animals.",
+            (papers.N_MIXTURE,),
+            options={name: value for name, value in shown.items() if value not in (0, "shared")},
+            plots={"trajectory": Plot(trajectory, "Abundance through time, over the counts.")},
+            nestings=Nestings(numerical=("forecast",)),
+        )
 
     def parts(self, data: SurveyRecords) -> dict[str, Part]:
         return {"detection": Part(LOGIT, data.cells, data.made)}
@@ -121,45 +129,43 @@ class TrendNMixture(
         from scipy.special import gammaln
 
         y = np.nan_to_num(data.y)
-        by_site = {"informed": informed(data), "constant": -data.total(gammaln(y + 1), 1)}
-        if self.initial == "site":
-            by_site["site"] = np.arange(data.cells.dims[0])
-        tallies = tallies_of(data) if data.listed else {}
-        return observe_visits(data, {"y": y, "made": data.made}, {**by_site, **tallies})
+        by_site = informed(data), -data.total(gammaln(y + 1), 1)
+        site = np.arange(data.cells.dims[0]) if self.initial == "site" else None
+        return observe_visits(data, TrendCounts(y, data.made, *by_site, site, *tallies_of(data)))
 
-    def chain(self, eta: Arrays, extras: Arrays, obs: Arrays, *, ahead: bool = False) -> Chain:
+    def chain(self, eta: Arrays, extras: Arrays, obs: TrendCounts, *, ahead: bool = False) -> Chain:
         """The kernel's arguments; with `ahead`, the forecast's seasons too."""
-        visits, missed = visits_of(obs), jnp.where(obs["made"], softplus(eta["detection"]), 0)
+        visits, missed = obs.visits, jnp.where(obs.made, softplus(eta["detection"]), 0)
         log_miss = -visits.total(visits.arrange(missed))
         initial, sites = extras["initial_abundance"], log_miss.shape[-1:]
         y, later, log_miss, times = jax.tree.map(
             lambda each: jnp.pad(each, [(0, self.forecast * ahead)] + [(0, 0)] * (each.ndim - 1)),
-            (obs.get("distinct", obs["y"]), obs["informed"], log_miss, obs.get("times")),
+            (obs.y if obs.distinct is None else obs.distinct, obs.informed, log_miss, obs.times),
         )
         return Chain(
             y,
             later,
             log_miss,
-            initial[obs["site"]] if self.initial == "site" else jnp.broadcast_to(initial, sites),
+            initial[obs.site] if self.initial == "site" else jnp.broadcast_to(initial, sites),
             jnp.broadcast_to(extras["growth"], sites),
             times,
         )
 
-    def loglik(self, eta: Arrays, extras: Arrays, obs: Arrays) -> Float[Array, " sites"]:
+    def loglik(self, eta: Arrays, extras: Arrays, obs: TrendCounts) -> Float[Array, " sites"]:
         summed = kernel.loglik(self.chain(eta, extras, obs), self.literal, self.nodes)
-        visits = visits_of(obs)
-        hits = visits.total(visits.arrange(obs["y"] * eta["detection"])).sum(0)
-        return summed + hits + obs["constant"]
+        visits = obs.visits
+        hits = visits.total(visits.arrange(obs.y * eta["detection"])).sum(0)
+        return summed + hits + obs.constant
 
     def refined(self, eta: Arrays, extras: Arrays, data: SurveyRecords) -> Self | None:
-        found = checks.accuracy(self, eta, extras, data)
+        found = trend_checks.accuracy(self, eta, extras, data)
 
         def doubled(nodes: int, seasons: int) -> int:
             fits = data.cells.dims[0] * seasons * (2 * nodes) ** 2 <= _MAX_ENTRIES
             return 2 * nodes if nodes < MAX_NODES and fits else nodes
 
         nodes, ahead, seasons = self.nodes, self.forecast_nodes, data.cells.dims[1]
-        if not found.loglik.max() < checks.TOLERANCE:
+        if not found.loglik.max() < trend_checks.TOLERANCE:
             nodes = doubled(nodes, seasons)
         # No number of nodes holds a forecast that explodes.
         if not self.literal and not found.forecast.max() < kernel.LOST / 10:
@@ -167,16 +173,15 @@ class TrendNMixture(
         wider = replace(self, nodes=nodes, forecast_nodes=max(ahead, nodes))
         return None if wider == self else wider
 
-    def warnings(self, eta: Arrays, extras: Arrays, data: SurveyRecords) -> list[str]:
-        return checks.warnings(self, eta, extras, data)
+    def checks(self, fit: Fitted[SurveyRecords]) -> list[Finding]:
+        drawn = fit.variables and trend_checks.explosions(fit.variables["N"], self.axes(fit.data))
+        sums = fit.at_any_draw(functools.partial(trend_checks.findings, self))
+        return [*fit.overdispersion(self.dispersions), *(drawn or ()), *sums]
 
     def dispersions(self, eta: Arrays, extras: Arrays, data: SurveyRecords) -> list[Dispersion]:
         cure = "Add covariates, or (1|observation), to detection."
         visits = between_visits(data, LOGIT.inverse(eta["detection"]), cure)
-        return [visits] if self.literal else [visits, checks.jumps(eta, extras, data)]
-
-    def posterior_warnings(self, variables: Arrays, data: SurveyRecords) -> list[str]:
-        return checks.explosions(variables["N"], self.axes(data))
+        return [visits] if self.literal else [visits, trend_checks.jumps(eta, extras, data)]
 
     def axes(self, data: SurveyRecords) -> dict[str, pd.Index]:
         """The sites, and the seasons with those of the forecast."""
@@ -192,11 +197,13 @@ class TrendNMixture(
     def variables(self, data: SurveyRecords) -> dict[str, Variable]:
         return {"N": Variable(self.axes(data), summarised=False)}
 
-    def conditional(self, key: PRNGKeyArray, eta: Arrays, extras: Arrays, obs: Arrays) -> Arrays:
+    def conditional(
+        self, key: PRNGKeyArray, eta: Arrays, extras: Arrays, obs: TrendCounts
+    ) -> Arrays:
         return {"N": self.draw_latent(key, eta, extras, obs).T}
 
     def draw_latent(
-        self, key: PRNGKeyArray, eta: Arrays, extras: Arrays, obs: Arrays
+        self, key: PRNGKeyArray, eta: Arrays, extras: Arrays, obs: TrendCounts
     ) -> Float[Array, "seasons sites"]:
         chain = self.chain(eta, extras, obs, ahead=True)
         return kernel.draw_paths(key, chain, self.literal, self.nodes)
@@ -206,18 +213,15 @@ class TrendNMixture(
         cells = data.cells.units.crossed(season=self.axes(data)["season"])
         # Each size is a new program, and a large one costs little more to run.
         size = min(max(2 ** int(4 * floor.max()).bit_length(), 128), 2**19)
-        return Latent(cells, "abundance", None, floor, first_size=size, fewest=2000)
+        return site_states(cells, "abundance", None, floor, first_size=size, fewest=2000)
 
     def latent(
-        self, eta: Arrays, extras: Arrays, obs: Arrays, size: int
+        self, eta: Arrays, extras: Arrays, obs: TrendCounts, size: int
     ) -> Float[Array, "size seasons sites"]:
         chain = self.chain(eta, extras, obs, ahead=True)
         return kernel.smoothed(chain, self.literal, self.forecast_nodes, size)
 
-    def plots(self) -> dict[str, Callable[..., Any]]:
-        return {"trajectory": trajectory}
-
-    def _unfold(
+    def _sizes(
         self, extras: Arrays, data: SurveyRecords, step: Callable[[np.ndarray], np.ndarray]
     ) -> Float[np.ndarray, "sites seasons"]:
         """Each season's N up to a site's last visit, where `step` turns a mean into a size."""
@@ -231,12 +235,16 @@ class TrendNMixture(
     def simulate(
         self, rng: np.random.Generator, eta: Arrays, extras: Arrays, data: SurveyRecords
     ) -> Simulated[SurveyRecords]:
-        sizes = self._unfold(extras, data, rng.poisson)
+        sizes = self._sizes(extras, data, rng.poisson)
         if (exploded := sizes > EXPLODED / 2).any():
             raise DataError(
                 f"At growth = {float(extras['growth']):.4g} the simulated population explodes, at "
                 f"{data.groups.place(int(exploded.argmax()))}. "
-                + (checks.UNSTABLE if self.literal else "Growth is a ratio, and 1 is no change.")
+                + (
+                    trend_checks.UNSTABLE
+                    if self.literal
+                    else "Growth is a ratio, and 1 is no change."
+                )
             )
         p = LOGIT.inverse(np.where(data.made, eta["detection"], 0))
         return Simulated(data.with_y(rng.binomial(data.expand(sizes), p)))
@@ -245,12 +253,12 @@ class TrendNMixture(
         self, eta: Arrays, extras: Arrays, data: SurveyRecords
     ) -> Float[np.ndarray, "*cells"]:
         """The literal form has no usable mean, and gets the path that it takes without noise."""
-        return data.expand(self._unfold(extras, data, np.asarray)) * LOGIT.inverse(eta["detection"])
+        return data.expand(self._sizes(extras, data, np.asarray)) * LOGIT.inverse(eta["detection"])
 
     def statistics(self) -> dict[str, Statistic]:
         return super().statistics() | {
-            "within seasons": checks.within_seasons,
-            "between seasons": checks.between_seasons,
+            "within seasons": trend_checks.within_seasons,
+            "between seasons": trend_checks.between_seasons,
         }
 
     def sample_size(self, data: SurveyRecords) -> float:
@@ -319,4 +327,4 @@ def trend_nmixture(
     # With large counts the summand is smooth, and half the nodes give its sum as exactly.
     if not family.literal and data.largest()[data.any()].min(initial=np.inf) >= _LARGE_COUNT:
         family = replace(family, nodes=16)
-    return Model(Specification(family, data, {"detection": detection}, priors, missing, hold))
+    return Model(specify(family, data, {"detection": detection}, priors, missing, hold))

@@ -9,11 +9,12 @@ import pandas as pd
 from jaxtyping import Float
 
 from jaxeco.core.evaluation import observations, units_last
-from jaxeco.core.family import Arrays
+from jaxeco.core.fitted import Dispersion
 from jaxeco.core.links import LOGIT
-from jaxeco.core.quantities import Dispersion
+from jaxeco.core.parts import Arrays
 from jaxeco.data.cells import Cells
 from jaxeco.data.survey.records import SurveyRecords
+from jaxeco.errors import Finding
 from jaxeco.kernels import trend as kernel
 from jaxeco.kernels.trend_grid import Chain
 from jaxeco.runtime.programs import Program
@@ -31,7 +32,7 @@ class Accuracy(NamedTuple):
 
 
 @Program
-def _accuracy(family: Any, eta: Arrays, extras: Arrays, obs: Arrays) -> tuple[Any, Any]:
+def _accuracy(family: Any, eta: Arrays, extras: Arrays, obs: Any) -> tuple[Any, Any]:
     def site(chains: tuple[Chain, Chain]) -> tuple[Any, Any]:
         chain, ahead = jax.tree.map(lambda each: each[..., None], chains)
         coarse, fine = (kernel.loglik(chain, family.literal, k * family.nodes)[0] for k in (1, 2))
@@ -71,25 +72,34 @@ def _sites_differ(family: Any, eta: Arrays, extras: Arrays, data: SurveyRecords)
     return bool(score > 2 * len(sites) + 30)
 
 
-def warnings(family: Any, eta: Arrays, extras: Arrays, data: SurveyRecords) -> list[str]:
+def findings(family: Any, eta: Arrays, extras: Arrays, data: SurveyRecords) -> list[Finding]:
     found, said = accuracy(family, eta, extras, data), []
     if not found.loglik.max() < 100 * TOLERANCE:
         said.append(
-            f"The sum over N at {data.cells.units.place(int(found.loglik.argmax()))} cuts "
-            f"off real mass: its log is off by about {found.loglik.max():.2g}, so growth and "
-            "initial_abundance are not to be trusted. "
-            + (UNSTABLE if family.literal else "Put a prior on detection, and use sample().")
+            Finding(
+                "truncated_sum",
+                f"The sum over N at {data.cells.units.place(int(found.loglik.argmax()))} cuts "
+                f"off real mass: its log is off by about {found.loglik.max():.2g}, so growth and "
+                "initial_abundance are not to be trusted. "
+                + (UNSTABLE if family.literal else "Put a prior on detection, and use sample()."),
+            )
         )
     if (lost := found.forecast >= kernel.LOST).any():
         said.append(
-            f"The forecast of N from {Cells(family.axes(data), {}).place(int(lost.argmax()))} on "
-            "is too spread out to tabulate, and latent() gives NaN there. "
-            + (UNSTABLE if family.literal else "Ask for a shorter forecast.")
+            Finding(
+                "unstable_growth",
+                f"The forecast of N from {Cells(family.axes(data), {}).place(int(lost.argmax()))} "
+                "on is too spread out to tabulate, and latent() gives NaN there. "
+                + (UNSTABLE if family.literal else "Ask for a shorter forecast."),
+            )
         )
     if _sites_differ(family, eta, extras, data):
         said.append(
-            "The sites differ in size far more than one initial_abundance allows, which distorts "
-            'detection and growth. Pass initial="site".'
+            Finding(
+                "unequal_sites",
+                "The sites differ in size far more than one initial_abundance allows, which "
+                'distorts detection and growth. Pass initial="site".',
+            )
         )
     return said
 
@@ -118,13 +128,16 @@ def jumps(eta: Arrays, extras: Arrays, data: SurveyRecords) -> Dispersion:
 
 def explosions(
     paths: Float[np.ndarray, "draws sites seasons"], axes: dict[str, pd.Index]
-) -> list[str]:
+) -> list[Finding]:
     share = (~np.isfinite(paths)).mean(0)
     if not share.any():
         return []
     return [
-        f"N explodes in {share.max():.1%} of the draws, first at "
-        f"{Cells(axes, {}).place(int((share > 0).argmax()))}. Those draws of N are not finite."
+        Finding(
+            "unstable_growth",
+            f"N explodes in {share.max():.1%} of the draws, first at "
+            f"{Cells(axes, {}).place(int((share > 0).argmax()))}. Those draws of N are not finite.",
+        )
     ]
 
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxeco.data.survey.records import SurveyRecords
 from jaxeco.errors import DataError, nearest
+from jaxeco.io.colours import BLUE, RED
 from jaxeco.io.names import label
 from jaxeco.results.uncertainty import tails
 from jaxeco.results.view import FitView
@@ -26,7 +27,7 @@ def trajectory(
     """N at one site, by default the first, with its interval and the counts."""
     from matplotlib.ticker import MaxNLocator
 
-    from jaxeco.results.plots import style
+    from jaxeco.io import figures
 
     data, axes = fit.data, fit.spec.variables["N"].axes
     sites, seasons = [label(each) for each in axes["site"]], axes["season"]
@@ -38,17 +39,17 @@ def trajectory(
     x = np.asarray(seasons) if numbered else np.arange(len(seasons))
     here, last = data.cells.positions("site") == at, data.cells.dims[1] - 1
     band = f"{level * 100:g}% interval"
-    ax.fill_between(x, lower, upper, color=style.BLUE, alpha=0.2, lw=0, label=band)
-    ax.plot(x[: last + 1], mean[: last + 1], color=style.BLUE, label="abundance")
+    ax.fill_between(x, lower, upper, color=BLUE, alpha=0.2, lw=0, label=band)
+    ax.plot(x[: last + 1], mean[: last + 1], color=BLUE, label="abundance")
     if len(x) > last + 1:
-        ax.plot(x[last:], mean[last:], "--", color=style.BLUE, label="forecast")
+        ax.plot(x[last:], mean[last:], "--", color=BLUE, label="forecast")
     ax.plot(x[data.cells.positions("season")[here]], data.y.ravel()[here], "o", ms=3.5, alpha=0.7,
-            color=style.RED, mew=0, label="counts", clip_on=False)  # fmt: skip
+            color=RED, mew=0, label="counts", clip_on=False)  # fmt: skip
     if numbered:
         ax.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
         ax.ticklabel_format(axis="x", useOffset=False)
     else:
-        style.label_x(ax, [label(each) for each in seasons])
-    where = f" at site {style.plain(sites[at])}" if len(sites) > 1 else ""
+        figures.label_x(ax, [label(each) for each in seasons])
+    where = f" at site {figures.plain(sites[at])}" if len(sites) > 1 else ""
     ax.set(xlabel="season", ylabel=f"animals{where}", ylim=(0, None))
-    style.legend(ax, columns=4)
+    figures.legend(ax, columns=4)

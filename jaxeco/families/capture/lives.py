@@ -1,42 +1,114 @@
 """Marked animals that may leave, return, and be found dead: their simulator and their checks."""
 
 from abc import abstractmethod
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxeco.core.family import Arrays, Family
+from jaxeco.core.family import Family
+from jaxeco.core.parts import Arrays
 from jaxeco.core.protocols import Simulator, Statistic
 from jaxeco.core.quantities import Response, Simulated
 from jaxeco.data.captures.records import CaptureRecords, Codes
-from jaxeco.families.capture import profiles
-from jaxeco.families.capture.m_array import chi_square
+from jaxeco.families.capture import periods, profiles
+from jaxeco.families.capture.spans import Spans
+from jaxeco.families.capture.statistics import chi_square
+from jaxeco.families.shared import chain
+from jaxeco.families.shared.chain import Events, HiddenMarkov
 
 Table = tuple[np.ndarray, np.ndarray]  # observed and expected counts
 ByInterval = Float[np.ndarray, "rows intervals"] | float
-_INSIDE, _AWAY, _GONE = range(3)
+_INSIDE, _AWAY, _FOUND = range(3)
+_NOW, _SURE = 1, 1 - 1e-16
 
 
-class Rates(NamedTuple):
-    """Each row's chances. With recoveries, an interval follows the last period too."""
+class Population(NamedTuple):
+    """Two chains: one from period to period, and one of the captures in a period that has any."""
 
-    period: Int[np.ndarray, " occasions"]
+    periods: HiddenMarkov  # inside, away, or just found dead; the events are caught, and found
     capture: Float[np.ndarray, "rows occasions 2"]  # before and after a capture in the period
-    survival: Float[np.ndarray, "rows intervals"]
-    leaving: ByInterval = 0.0
-    staying_away: ByInterval = 1.0
-    reporting: ByInterval = 0.0
+    period: Int[np.ndarray, " occasions"]
 
-    def of_interval(self, rows: Int[np.ndarray, " n"], t: int) -> list[Float[np.ndarray, " n"]]:
-        """The last four fields."""
-        return [np.broadcast_to(each, self.survival.shape)[rows, t] for each in self[2:]]
+    @classmethod
+    def of(
+        cls,
+        data: CaptureRecords,
+        capture: Float[np.ndarray, "rows occasions 2"],
+        survival: Float[np.ndarray, "rows intervals"],
+        leaving: ByInterval = 0.0,
+        staying_away: ByInterval = 1.0,
+        reporting: ByInterval = 0.0,
+    ) -> Self:
+        """With recoveries, an interval follows the last period too."""
+        rows, intervals = survival.shape
+        moves, emission = np.zeros((rows, intervals, 3, 3)), np.zeros((rows, intervals + 1, 3, 2))
+        for state, away in ((_INSIDE, leaving), (_AWAY, staying_away)):
+            fates = survival * (1 - away), survival * away, (1 - survival) * reporting
+            moves[:, :, state] = np.stack(fates, -1)
+        starts = np.flatnonzero(np.diff(data.period, prepend=-1))
+        caught = 1 - np.multiply.reduceat(1 - capture[..., 0], starts, axis=1)
+        emission[:, : len(starts), _INSIDE, 0], emission[:, :, _FOUND, 1] = caught, 1
+        initial = np.broadcast_to(np.eye(3)[_INSIDE], (rows, 3))
+        first = Spans.of(periods.pooled(data)).first
+        return cls(HiddenMarkov(initial, moves, emission, first), capture, data.period)
 
     @property
     def caught(self) -> Float[np.ndarray, "rows periods"]:
         """p*, the chance of at least one capture in each period."""
-        starts = np.flatnonzero(np.diff(self.period, prepend=-1))
-        return 1 - np.multiply.reduceat(1 - self.capture[..., 0], starts, axis=1)
+        assert self.periods.emission is not None
+        return self.periods.emission[:, : self.period[-1] + 1, _INSIDE, 0]
+
+    def marked_in(self, first: Any, rows: Any = slice(None)) -> Self:
+        """These rows, which may repeat, as if they were first caught in other periods."""
+        arrays = (np.asarray(each)[rows] for each in self.periods[:3])
+        return self._replace(periods=HiddenMarkov(*arrays, first), capture=self.capture[rows])  # type: ignore[call-arg]
+
+    def within_periods(self) -> HiddenMarkov:
+        """The states are not yet caught in the period, caught now, and caught earlier in it."""
+        fresh, again = np.moveaxis(self.capture, -1, 0)
+        remaining = np.tril(self.period[:, None] == self.period)
+        fresh = fresh / np.maximum(-np.expm1(np.log1p(-fresh.clip(0, _SURE)) @ remaining), 1e-300)
+        unmarked = np.stack([1 - fresh, fresh, 0 * fresh], -1).clip(0, 1)
+        continues = (np.diff(self.period, prepend=-1) == 0)[:, None]
+        marked = np.where(continues, np.stack([0 * again, again, 1 - again], -1), unmarked)
+        return HiddenMarkov(unmarked[:, 0], np.stack([unmarked, marked, marked], 2)[:, 1:])
+
+    def expected(self) -> tuple[Float[np.ndarray, "rows occasions"], np.ndarray]:
+        """The chances of a capture on each occasion, and of being found dead in each interval."""
+        caught, recovered = np.moveaxis(chain.expected(self.periods), -1, 0)
+        now = chain.marginals(self.within_periods())[..., _NOW]
+        return caught[:, self.period] * now, recovered[:, 1:]
+
+    def draw(
+        self, rng: np.random.Generator, source: np.ndarray, first: np.ndarray, loss: np.ndarray
+    ) -> "Lives":
+        """An animal for each of the rows `source`. A capture is its last with the chance `loss`."""
+        own = self.marked_in(first, source)
+        states, count = chain.draw_states(rng, own.periods), self.period[-1] + 1
+        inside, marking = states[:, :count] == _INSIDE, np.arange(count) == first[:, None]
+        caught = marking | (inside & (rng.random(inside.shape) < own.caught))
+        captured = caught[:, self.period] & (chain.draw_states(rng, own.within_periods()) == _NOW)
+        removed = captured & (rng.random(captured.shape) < loss)
+        kept, lost = removed.cumsum(1) == removed, removed.any(1)
+        inside &= kept[:, np.searchsorted(self.period, np.arange(count))]
+        recovered = (states[:, 1:] == _FOUND) & ~lost[:, None]
+        return Lives(source, captured & kept, lost, recovered, inside)
+
+    def m_array(self, pooled: CaptureRecords, group: np.ndarray, recovered: Any = False) -> Table:
+        """For each group and period of release: those next seen, then found dead, then never.
+
+        `pooled` has one occasion for each period.
+        """
+        intervals, seen = self.periods.times[-1], pooled.codes > 0
+        seen = np.pad(seen, ((0, 0), (0, intervals + 1 - seen.shape[1])))
+        events, last = 1 * seen, seen & (seen[:, ::-1].cumsum(1)[:, ::-1] == 1)
+        events[:, 1:] += 2 * recovered
+        released = seen & ~(last & pooled.lost[:, None])
+        tables = chain.m_array(self.periods, Events(events, pooled.freq), released, group)
+        columns = np.r_[: 2 * intervals : 2, 1 : 2 * intervals : 2, -1]
+        observed, expected = (each.sum(0)[::2, columns] for each in tables)
+        return observed, expected
 
 
 class Lives(NamedTuple):
@@ -58,59 +130,6 @@ def pick(rng: np.random.Generator, weights: Float[np.ndarray, " rows"], count: i
     if not weights.any():
         return np.zeros(0, int)
     return rng.choice(len(weights), count, p=weights / weights.sum())
-
-
-def draw(
-    rng: np.random.Generator,
-    rates: Rates,
-    source: Int[np.ndarray, " animals"],
-    first: Int[np.ndarray, " animals"],
-    loss: Float[np.ndarray, " occasions"],
-) -> Lives:
-    """The lives of animals that are known to have been caught in the period `first`."""
-    count, periods, intervals = len(source), rates.period[-1] + 1, rates.survival.shape[1]
-    captured, recovered, inside = (
-        np.zeros((count, size), bool) for size in (len(rates.period), intervals, periods)
-    )
-    state, lost = np.full(count, _GONE), np.zeros(count, bool)
-    for t in range(periods):
-        state[first == t] = _INSIDE
-        inside[:, t], marked = state == _INSIDE, np.zeros(count, bool)
-        for k in (own := np.flatnonzero(rates.period == t)):
-            fresh, again = rates.capture[source, k].T
-            still = 1 - np.prod(1 - rates.capture[source, k : own[-1] + 1, 0], axis=1)
-            fresh = np.where(first == t, fresh / np.maximum(still, 1e-300), fresh)
-            hit = (state == _INSIDE) & (rng.random(count) < np.where(marked, again, fresh))
-            removed = hit & (rng.random(count) < loss[k])
-            captured[:, k], marked, lost, state[removed] = hit, marked | hit, lost | removed, _GONE
-        if t < intervals:
-            survival, leaving, staying_away, reporting = rates.of_interval(source, t)
-            dies = (state != _GONE) & (rng.random(count) >= survival)
-            recovered[:, t] = dies & (rng.random(count) < reporting)
-            away = rng.random(count) < np.where(state == _AWAY, staying_away, leaving)
-            state = np.where(dies | (state == _GONE), _GONE, np.where(away, _AWAY, _INSIDE))
-    return Lives(source, captured, lost, recovered, inside)
-
-
-def chances(
-    rates: Rates, first: Float[np.ndarray, "rows periods"]
-) -> tuple[Float[np.ndarray, "rows occasions"], Float[np.ndarray, "rows intervals"]]:
-    """Of a capture and of being found dead, given the chance of first capture in each period."""
-    rows, intervals = np.arange(len(first)), rates.survival.shape[1]
-    captured, recovered = np.zeros(rates.capture.shape[:2]), np.zeros(rates.survival.shape)
-    inside = away = np.zeros(len(rows))
-    for t, (new, caught) in enumerate(zip(first.T, rates.caught.T, strict=True)):
-        present, unmarked = inside + new / np.maximum(caught, 1e-300), np.ones(len(rows))
-        for k in np.flatnonzero(rates.period == t):
-            fresh, again = rates.capture[:, k].T
-            captured[:, k] = present * (unmarked * fresh + (1 - unmarked) * again)
-            unmarked = unmarked * (1 - fresh)
-        if t < intervals:
-            survival, leaving, staying_away, reporting = rates.of_interval(rows, t)
-            alive, gone = inside + new + away, (inside + new) * leaving + away * staying_away
-            recovered[:, t] = alive * (1 - survival) * reporting
-            inside, away = survival * (alive - gone), survival * gone
-    return captured, recovered
 
 
 def collect(
@@ -141,43 +160,11 @@ def as_captures(
     return collect(data, lives.source, codes, lives.lost, kept)
 
 
-def m_array(
-    rates: Rates,
-    pooled: CaptureRecords,
-    group: Int[np.ndarray, " rows"],
-    recovered: Bool[np.ndarray, "rows intervals"] | bool = False,
-) -> Table:
-    """For each group and period of release: when its animals were next seen, found dead, or never.
-
-    `pooled` has one occasion for each period.
-    """
-    seen, intervals = pooled.codes > 0, rates.survival.shape[1]
-    last = seen & (seen[:, ::-1].cumsum(1)[:, ::-1] == 1)
-    rows, when = np.nonzero((seen & ~(last & pooled.lost[:, None]))[:, :intervals])
-    seen, caught = (np.pad(each, ((0, 0), (0, 1))) for each in (seen, rates.caught))
-    recovered = np.broadcast_to(recovered, rates.survival.shape)
-    cohort, size, freq = group[rows] * intervals + when, (group.max() + 1) * intervals, pooled.freq
-    tables = np.zeros((2, size, 2 * intervals + 1))
-    inside = away = waiting = np.zeros(len(rows))
-    for t in range(intervals):
-        survival, leaving, staying_away, reporting = rates.of_interval(rows, t)
-        inside, waiting = inside + (when == t), waiting + (when == t)
-        dead, gone = (inside + away) * (1 - survival), inside * leaving + away * staying_away
-        inside, away = survival * (inside + away - gone), survival * gone
-        met = waiting * seen[rows, t + 1], inside * caught[rows, t + 1]
-        found = waiting * recovered[rows, t], dead * reporting
-        for column, shares in ((t, met), (intervals + t, found)):
-            tables[..., column] = [np.bincount(cohort, freq[rows] * x, size) for x in shares]
-        waiting, inside = waiting - met[0], inside - met[1]
-    tables[..., -1] = np.maximum(np.bincount(cohort, freq[rows], size) - tables.sum(-1), 0)
-    return tables[0], tables[1]
-
-
 class Tabulated(Family[CaptureRecords], Simulator[CaptureRecords]):
     """A family of marked animals whose fit is checked by tables of counts."""
 
     units = "animals"
-    checks: ClassVar[tuple[str, ...]]  # the names of the tables
+    table_names: ClassVar[tuple[str, ...]]
 
     @abstractmethod
     def tables(self, eta: Arrays, data: CaptureRecords) -> list[Table]: ...
@@ -191,7 +178,8 @@ class Tabulated(Family[CaptureRecords], Simulator[CaptureRecords]):
 
     def fingerprint(self, data: CaptureRecords) -> list[np.ndarray]:
         """Each family conditions on something else in the histories, so its name counts too."""
-        return [data.codes, data.signed_freq, data.period, np.array(list(self.title.encode()))]
+        name = self.about(data).title.encode()
+        return [data.codes, data.signed_freq, data.period, np.array(list(name))]
 
     def compared(self, eta: Arrays, extras: Arrays, data: CaptureRecords) -> Table:
         observed, expected = zip(*self.tables(eta, data), strict=True)
@@ -201,5 +189,5 @@ class Tabulated(Family[CaptureRecords], Simulator[CaptureRecords]):
         def of(some: slice) -> Statistic[CaptureRecords]:
             return lambda eta, _, data: sum(chi_square(*x) for x in self.tables(eta, data)[some])
 
-        each = {name: of(slice(k, k + 1)) for k, name in enumerate(self.checks)}
+        each = {name: of(slice(k, k + 1)) for k, name in enumerate(self.table_names)}
         return {"chi-square": of(slice(None))} | (each if len(each) > 1 else {})

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxeco.core.family import Part
 from jaxeco.core.links import LOGIT
+from jaxeco.core.parts import Part
 from jaxeco.data.captures.records import CaptureRecords
 from jaxeco.data.cells import Cells, Column
 from jaxeco.data.keys import counting
@@ -83,3 +83,19 @@ def survival_part(
 ) -> Part:
     """Whatever the unit of time, it starts from this chance of surviving a typical interval."""
     return Part(LOGIT, cells, used, float(LOGIT.forward(chance ** (1 / np.median(intervals)))))
+
+
+def host_chance(logit: np.ndarray) -> np.ndarray:
+    """The probability, and 0 where it is not known."""
+    return np.nan_to_num(LOGIT.inverse(logit))
+
+
+def host_survival(logit: np.ndarray, data: CaptureRecords) -> Float[np.ndarray, "animals ..."]:
+    """The chance of living through each interval, and 0 where it is not known."""
+    intervals = data.intervals.reshape(-1, *[1] * (logit.ndim - 2))
+    return np.exp(log_survival(np.nan_to_num(logit, nan=-np.inf), intervals))
+
+
+def survival_in_words(data: CaptureRecords) -> dict[str, str]:
+    uneven = (data.intervals != 1).any()
+    return {"survival": "survival probability per unit of time"} if uneven else {}

@@ -13,10 +13,11 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxeco.core.family import Extra
+from jaxeco.core.parts import Extra
 from jaxeco.data.captures.records import CaptureRecords
 from jaxeco.data.cells import Cells, Column
 from jaxeco.data.keys import first_rows
+from jaxeco.errors import Finding
 from jaxeco.kernels.closed_capture import log_caught
 
 # The chance of capture for an animal not yet marked, and for a marked one.
@@ -107,7 +108,7 @@ def missed_extra(seen: Float[np.ndarray, " groups"], terms: Any) -> Extra:
 
 def small_group_warnings(
     seen: Float[np.ndarray, "groups ..."], missed: Any, cure: str
-) -> list[str]:
+) -> list[Finding]:
     """At a given p, a full likelihood's N is about half an animal too low in each group.
 
     That adds up faster than the total's standard error does, and fitting p makes it worse.
@@ -120,8 +121,11 @@ def small_group_warnings(
     if not ((groups >= _MANY_GROUPS) & (bias > spread / 2) & (bias > _SLIGHT * size.sum(0))).any():
         return []
     return [
-        f"The total of abundance() is likely to be too low: each of {len(seen)} small groups has "
-        f"an N of its own, and their errors add up. {cure}"
+        Finding(
+            "small_groups",
+            f"The total of abundance() is likely to be too low: each of {len(seen)} small groups "
+            f"has an N of its own, and their errors add up. {cure}",
+        )
     ]
 
 
@@ -144,12 +148,15 @@ def by_group_and_time(names: pd.Index, times: pd.Index) -> tuple[pd.Index, np.nd
     return index, np.kron(groups, np.eye(len(times)))
 
 
-def left_out_warnings(data: CaptureRecords) -> list[str]:
+def left_out_warnings(data: CaptureRecords) -> list[Finding]:
     if not (left_out := data.freq @ np.isnan(data.codes).all(1)):
         return []
     return [
-        f"abundance() is too low: it leaves out {left_out:g} animal(s) that have no history, "
-        "and the animals like them that were missed. Fill in their covariates."
+        Finding(
+            "dropped",
+            f"abundance() is too low: it leaves out {left_out:g} animal(s) that have no history, "
+            "and the animals like them that were missed. Fill in their covariates.",
+        )
     ]
 
 

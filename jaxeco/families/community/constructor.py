@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from jaxeco.core.evaluation import FILLER
-from jaxeco.core.specification import Point, Specification
+from jaxeco.core.specification import Point, Specification, specify
 from jaxeco.data.base import records_of
 from jaxeco.data.survey.records import SurveyRecords
 from jaxeco.data.survey.survey import Survey
@@ -127,5 +127,5 @@ def community(
     }
     if data.local:
         raise DataError("A community needs each host to hold all the rows. Leave out local_rows.")
-    spec = Specification(family, _augmented(data, pool or listed), formulas, priors, missing, hold)
+    spec = specify(family, _augmented(data, pool or listed), formulas, priors, missing, hold)
     return Model(spec.with_family(replace(family, unknown_sites=_unknown_sites(spec, smooth))))

@@ -4,27 +4,22 @@ import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from jaxeco.core.about import About
 from jaxeco.core.evaluation import loglik_on_host
-from jaxeco.core.family import Arrays, Extra, Observed, Part, Traits
+from jaxeco.core.family import Traits
+from jaxeco.core.fitted import Fitted
 from jaxeco.core.links import LOG, LOGIT, Link
-from jaxeco.core.protocols import (
-    Derives,
-    Nuisance,
-    Plots,
-    Predicts,
-    Remarks,
-    SamplingOnly,
-    Statistic,
-    WarnsOfDraws,
-)
+from jaxeco.core.observed import Observed, PerVisit, Shared
+from jaxeco.core.parts import Arrays, Extra, Part
+from jaxeco.core.protocols import Derives, Statistic
 from jaxeco.core.quantities import (
     Quantity,
     Simulated,
@@ -33,14 +28,16 @@ from jaxeco.core.quantities import (
 from jaxeco.data.cells import Cells
 from jaxeco.data.survey.records import SurveyRecords
 from jaxeco.effects.effect import DEFAULT_SD
-from jaxeco.errors import DataError
-from jaxeco.families.community import checks, scores, species
+from jaxeco.errors import DataError, Finding
+from jaxeco.families.community import checks, plots, scores, species
 from jaxeco.families.community.species import Multispecies, by_species, was_seen
-from jaxeco.families.shared.detections import observe_detections, records_if_occupied
-from jaxeco.families.shared.surveys import site_and_visit_parts
+from jaxeco.families.shared import papers
+from jaxeco.families.shared.detections import detections_of, records_if_occupied
+from jaxeco.families.shared.surveys import observe_visits, site_and_visit_parts
 from jaxeco.io.names import label
 from jaxeco.kernels import community as kernel
 from jaxeco.kernels import occupancy as occupancy_kernel
+from jaxeco.kernels.visits import RECTANGLE, Visits
 from jaxeco.results.checks.diagnostics import split_rhat
 
 LINK_VARIANCE = {"logit": math.pi**2 / 3, "probit": 1.0}
@@ -52,17 +49,17 @@ def _by_species(terms: Float[Array, "sites *seasons species"]) -> Float[Array, "
     return terms.reshape(-1, terms.shape[-1]).sum(0)
 
 
+class SpeciesDetections(NamedTuple):
+    sign: PerVisit[Float[Any, "*visits"]]
+    undetected: Float[Any, "*groups"]
+    unseen: Float[Any, " species"]  # 1 for a species with no detection
+    species: Int[Any, " species"]
+    scores: Shared[Any] = None  # `SpatialScores.arrays`
+    visits: Visits = RECTANGLE
+
+
 @dataclass(frozen=True)
-class Community(
-    Multispecies,
-    Nuisance[SurveyRecords],
-    SamplingOnly,
-    Derives[SurveyRecords],
-    WarnsOfDraws[SurveyRecords],
-    Predicts[SurveyRecords],
-    Remarks[SurveyRecords],
-    Plots,
-):
+class Community(Multispecies, Derives[SurveyRecords]):
     """With factors, the nuisance is the sites' scores, then the species' standardised loadings."""
 
     link: str
@@ -73,13 +70,23 @@ class Community(
     # Programs read its arrays from `obs`.
     spatial: scores.SpatialScores | None = field(default=None, compare=False, repr=False)
 
-    title = "Community occupancy"
     traits = Traits(warmup=500)
 
-    def options(self) -> dict[str, Any]:
+    def about(self, data: SurveyRecords) -> About:
         given: dict[str, Any] = {"pool": self.pool, "factors": self.factors}
         given |= {"in space over": ", ".join(self.spatial.field.columns)} if self.spatial else {}
-        return {name: value for name, value in given.items() if value}
+        own = {"species": plots.EFFECTS} | ({"richness": plots.RICHNESS} if self.pool else {})
+        tied = "the site factors tie all the species together, and cannot be integrated out."
+        unseen = "Laplace's approximation does not hold for species that may not exist."
+        return About(
+            "Community occupancy",
+            "Each species occupies each site or not, and visits may miss it. The species' "
+            "coefficients come from a distribution that the community shares.",
+            (papers.COMMUNITY,),
+            options={name: value for name, value in given.items() if value},
+            plots=own | ({"correlation": plots.CORRELATION} if self.factors else {}),
+            no_maximum=tied if self.factors else unseen if self.pool else "",
+        )
 
     def parts(self, data: SurveyRecords) -> dict[str, Part]:
         return site_and_visit_parts(by_species(data), "occupancy", Link(self.link))
@@ -98,17 +105,11 @@ class Community(
         sites = len(self.spatial.field.levels) if self.spatial else data.cells.dims[0]
         return (self.factors, sites + data.cells.dims[-2]) if self.factors else None
 
-    def why_not_mle(self) -> str | None:
-        if self.factors:
-            return "the site factors tie all the species together, and cannot be integrated out."
-        if self.pool:
-            return "Laplace's approximation does not hold for species that may not exist."
-        return None
-
     def observe(self, data: SurveyRecords) -> Observed:
         unseen = 1.0 - was_seen(data)
-        found = observe_detections(by_species(data), unseen=unseen, species=np.arange(len(unseen)))
-        return found._replace(shared=self.spatial.arrays) if self.spatial else found
+        own, spatial = by_species(data), self.spatial and self.spatial.arrays
+        arrays = *detections_of(own)[:2], unseen, np.arange(len(unseen)), spatial
+        return observe_visits(own, SpeciesDetections(*arrays))
 
     def _normals(self, extras: Arrays) -> tuple[Any, Any]:
         """The scores' standard normals, and the loadings (factors, species), after any draws."""
@@ -116,52 +117,51 @@ class Community(
         loadings = extras["loading_sd"][..., None, None] * nuisance[..., -species:]
         return nuisance[..., :-species], loadings
 
-    def _factors(self, extras: Arrays, obs: Arrays | None = None) -> tuple[Any, Any]:
+    def _factors(self, extras: Arrays, obs: SpeciesDetections | None = None) -> tuple[Any, Any]:
         """The scores (factors, sites), and the loadings. A site has the same in every season."""
         z, loadings = self._normals(extras)
-        arrays = (self.spatial.arrays if self.spatial else {}) if obs is None else obs
-        return scores.at_sites(arrays, extras, z) if "field" in arrays else z, loadings
+        arrays = (self.spatial and self.spatial.arrays) if obs is None else obs.scores
+        return scores.at_sites(arrays, extras, z) if arrays else z, loadings
 
-    def remarks(self, eta: Arrays, extras: Arrays, data: SurveyRecords) -> list[str]:
-        return self.spatial.warnings(extras) if self.spatial else []
-
-    def _arguments(self, eta: Arrays, extras: Arrays, obs: Arrays) -> tuple[Any, ...]:
+    def _arguments(self, eta: Arrays, extras: Arrays, obs: SpeciesDetections) -> tuple[Any, ...]:
         link, linear = Link(self.link), eta["occupancy"]
         if self.factors:
             by_site, loadings = self._factors(extras, obs)
-            own = loadings[:, obs["species"]]
+            own = loadings[:, obs.species]
             added = jnp.matmul(by_site.T, own, precision=jax.lax.Precision.HIGHEST)
             linear = linear + (added[:, None] if linear.ndim > 2 else added).astype(linear.dtype)
         return *link.chances(linear), *records_if_occupied(eta, obs)
 
-    def loglik(self, eta: Arrays, extras: Arrays, obs: Arrays) -> Float[Array, " species"]:
+    def loglik(
+        self, eta: Arrays, extras: Arrays, obs: SpeciesDetections
+    ) -> Float[Array, " species"]:
         loglik = _by_species(occupancy_kernel.loglik(*self._arguments(eta, extras, obs)))
         if self.pool:
-            return kernel.with_existence(loglik, obs["unseen"], extras["inclusion"])
+            return kernel.with_existence(loglik, obs.unseen, extras["inclusion"])
         return loglik
 
-    def _states(self, eta: Arrays, extras: Arrays, obs: Arrays) -> tuple[Array, Array]:
+    def _states(self, eta: Arrays, extras: Arrays, obs: SpeciesDetections) -> tuple[Array, Array]:
         """Given the data: the chance that each species exists and, if so, is at each site."""
         arguments = self._arguments(eta, extras, obs)
-        present = jnp.where(obs["undetected"] > 0, occupancy_kernel.posterior(*arguments)[1], 1)
+        present = jnp.where(obs.undetected > 0, occupancy_kernel.posterior(*arguments)[1], 1)
         if not self.pool:
-            return jnp.ones_like(obs["unseen"]), present
+            return jnp.ones_like(obs.unseen), present
         loglik = _by_species(occupancy_kernel.loglik(*arguments))
-        return kernel.existence(loglik, obs["unseen"], extras["inclusion"]), present
+        return kernel.existence(loglik, obs.unseen, extras["inclusion"]), present
 
     def latent(
-        self, eta: Arrays, extras: Arrays, obs: Arrays, size: int
+        self, eta: Arrays, extras: Arrays, obs: SpeciesDetections, size: int
     ) -> Float[Array, "2 sites species"]:
         present = jnp.multiply(*self._states(eta, extras, obs))
         return jnp.stack([1 - present, present])
 
-    def _draw(self, key: PRNGKeyArray, *arguments: Arrays) -> tuple[Array, Array]:
+    def _draw(self, key: PRNGKeyArray, *arguments: Any) -> tuple[Array, Array]:
         keys, (exists, present) = jax.random.split(key), self._states(*arguments)
         exists = jax.random.bernoulli(keys[0], exists)
         return exists, exists & jax.random.bernoulli(keys[1], present)
 
     def draw_latent(
-        self, key: PRNGKeyArray, eta: Arrays, extras: Arrays, obs: Arrays
+        self, key: PRNGKeyArray, eta: Arrays, extras: Arrays, obs: SpeciesDetections
     ) -> Bool[Array, "sites species"]:
         return self._draw(key, eta, extras, obs)[1]
 
@@ -176,7 +176,9 @@ class Community(
             found["correlation"] = Variable(pairs, summarised=False)
         return found
 
-    def conditional(self, key: PRNGKeyArray, eta: Arrays, extras: Arrays, obs: Arrays) -> Arrays:
+    def conditional(
+        self, key: PRNGKeyArray, eta: Arrays, extras: Arrays, obs: SpeciesDetections
+    ) -> Arrays:
         exists, present = self._draw(key, eta, extras, obs)
         by_site, unknown = present.sum(-1).astype(float), np.array(self.unknown_sites, int)
         found = {
@@ -188,8 +190,10 @@ class Community(
             found["correlation"] = kernel.correlation(loadings, LINK_VARIANCE[self.link])
         return found
 
-    def posterior_warnings(self, variables: Arrays, data: SurveyRecords) -> list[str]:
-        warnings = []
+    def checks(self, fit: Fitted[SurveyRecords]) -> list[Finding]:
+        if (variables := fit.variables) is None:
+            return []
+        data, warnings = fit.data, self.spatial.checks(fit.extras) if self.spatial else []
         if self.pool:
             warnings += species.pool_warnings(
                 variables["richness"], was_seen(data).sum(), self.pool
@@ -200,8 +204,12 @@ class Community(
             quarters = pairs[len(pairs) % 4 :].reshape(4, -1, pairs.shape[1])
             if (worst := split_rhat(quarters).max()) > _MAX_RHAT:
                 warnings.append(
-                    f"The draws disagree on the species' correlation: R-hat is up to {worst:.2f}. "
-                    "Run longer, with more draws= and warmup=, or use fewer factors."
+                    Finding(
+                        "mixing",
+                        "The draws disagree on the species' correlation: R-hat is up to "
+                        f"{worst:.2f}. Run longer, with more draws= and warmup=, or use fewer "
+                        "factors.",
+                    )
                 )
         return warnings
 
@@ -256,6 +264,7 @@ class Community(
         unplaced = self.factors and not (self.spatial and self.spatial.at_new(rows))
         shift = self._shift(rows, lambda at: (np.arange(count)[:, None], at))
         found = Quantity(LOG, {"occupancy": cells}, rows.index, log_sum, shift=shift, rows=rows)
+        found = found._replace(bounds=(0, count))
         return found._replace(by_point=by_point) if self.pool or unplaced else found
 
     def quantity(self, data: SurveyRecords, name: str, rows: Cells | None) -> Quantity:
@@ -277,16 +286,6 @@ class Community(
             )
             site = np.arange(rows.size)
         return plain._replace(shift=self._shift(rows, lambda at: (kind[None, at], site[at])))
-
-    def plots(self) -> dict[str, Callable[..., Any]]:
-        from jaxeco.families.community import plots
-
-        found: dict[str, Callable[..., Any]] = {"species": plots.effects}
-        if self.pool:
-            found["richness"] = plots.richness
-        if self.factors:
-            found["correlation"] = plots.correlation
-        return found
 
     def _chances(self, eta: Arrays, extras: Arrays) -> tuple[np.ndarray, np.ndarray]:
         linear = eta["occupancy"]

@@ -1,18 +1,19 @@
-"""Plots of the multispecies families. This loads matplotlib, so import it late."""
+"""Plots of the multispecies families."""
 
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from jaxeco.core.about import Plot
 from jaxeco.core.parameters import find_label
 from jaxeco.data.base import records_of
 from jaxeco.data.survey.records import SurveyRecords
 from jaxeco.errors import DataError
 from jaxeco.families.community.species import was_seen
+from jaxeco.io.colours import BLUE, RED
 from jaxeco.io.names import label
 from jaxeco.results import uncertainty, wording
-from jaxeco.results.plots.style import BLUE, RED
 from jaxeco.results.view import FitView
 
 _ROW = 0.16  # inches for a species' name
@@ -118,3 +119,8 @@ def correlation(fit: FitView[SurveyRecords], ax: Any, *, level: float = 0.95) ->
     ax.set_xlabel(f"species (a dot: the {level:.0%} interval leaves out 0)")
     ax.grid(False)
     ax.figure.colorbar(image, ax=ax, label="residual correlation")
+
+
+RICHNESS = Plot(richness, "The number of species, counting those never detected.")
+CHANCES, EFFECTS = (Plot(each, "The species' own estimates.") for each in (chances, effects))
+CORRELATION = Plot(correlation, "The correlation between species that the covariates leave.")

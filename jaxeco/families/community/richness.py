@@ -5,41 +5,36 @@ history given that it was detected. The chance of detecting just so many is the 
 """
 
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from jaxeco.core.family import Arrays, Extra, Observed
+from jaxeco.core.about import About
+from jaxeco.core.fitted import Fitted
+from jaxeco.core.observed import Observed, Shared
 from jaxeco.core.parameters import find_label
+from jaxeco.core.parts import Arrays, Extra
 from jaxeco.core.priors import Prior
-from jaxeco.core.protocols import (
-    Derives,
-    Plots,
-    Predicts,
-    Refinable,
-    SamplingOnly,
-    Statistic,
-    StudyTerm,
-    WarnsOfDraws,
-)
+from jaxeco.core.protocols import Derives, Refinable, Statistic, StudyTerm
 from jaxeco.core.quantities import (
     Quantity,
     Simulated,
     Variable,
 )
-from jaxeco.core.specification import Specification
+from jaxeco.core.specification import specify
 from jaxeco.data.base import records_of
 from jaxeco.data.cells import Cells
 from jaxeco.data.survey.records import SurveyRecords
 from jaxeco.data.survey.survey import Survey
-from jaxeco.errors import DataError, listing
-from jaxeco.families.community import species, tables
+from jaxeco.errors import DataError, Finding, listing
+from jaxeco.families.community import plots, species, tables
 from jaxeco.families.community.species import Multispecies, by_species, visits_by_site, was_seen
+from jaxeco.families.shared import papers
 from jaxeco.families.shared.registry import constructor
 from jaxeco.kernels import richness as kernel
 from jaxeco.model import Model
@@ -51,6 +46,17 @@ _COPIES = 32  # unseen species drawn for at once
 _MAX_TRIES = 10_000_000
 
 
+class SpeciesTables(NamedTuple):
+    """The kernel's fields are in three sets: a listed species', a missed one's, and the rest."""
+
+    listed: Arrays
+    seen: Bool[Any, " species"]
+    missed: Shared[Arrays]
+    common: Shared[Arrays]
+    pool: Shared[kernel.Pool]
+    found: Shared[Float[Any, ""]]  # how many species were seen
+
+
 def _shapes(extras: Arrays) -> Float[Array, "4"]:
     return jnp.stack([extras[name] for name in SHAPES])
 
@@ -59,81 +65,69 @@ def _log_seen(log_missed: Float[Array, ""]) -> Float[Array, ""]:
     return jnp.log(jnp.maximum(-jnp.expm1(log_missed), jnp.finfo(log_missed.dtype).eps))
 
 
-def _pool(obs: Arrays) -> kernel.Pool:
-    return kernel.Pool(obs["log_weights"], obs["log_totals"])
-
-
 def _chances(rng: np.random.Generator, extras: Arrays, count: int) -> tuple[np.ndarray, np.ndarray]:
     a, b, c, d = (extras[name] for name in SHAPES)
     return rng.beta(a, b, count), rng.beta(c, d, count)
 
 
 @dataclass(frozen=True)
-class Richness(
-    Multispecies,
-    StudyTerm,
-    SamplingOnly,
-    Refinable[SurveyRecords],
-    Derives[SurveyRecords],
-    WarnsOfDraws[SurveyRecords],
-    Predicts[SurveyRecords],
-    Plots,
-):
+class Richness(Multispecies, StudyTerm, Refinable[SurveyRecords], Derives[SurveyRecords]):
     pool: int
     inclusion: tuple[float, float]  # the shapes of the inclusion rate's beta prior
     concentration: float | None  # how narrow a beta the quadrature resolves; None for exact sums
 
-    title = "Species richness"
     resolution = ("concentration",)
 
-    def options(self) -> dict[str, Any]:
+    def about(self, data: SurveyRecords) -> About:
         prior = "" if self.inclusion == (1, 1) else "Beta({:g}, {:g})".format(*self.inclusion)
-        return {"pool": self.pool} | ({"inclusion": prior} if prior else {})
+        return About(
+            "Species richness",
+            "Each species occupies each site or not, and visits may miss it. The rarely seen "
+            "species show how many were never seen.",
+            (papers.COMMUNITY, papers.RICHNESS),
+            options={"pool": self.pool} | ({"inclusion": prior} if prior else {}),
+            plots={"richness": plots.RICHNESS, "species": plots.CHANCES},
+            no_maximum="richness is summed out against its prior on the pool, and has no maximum "
+            "to report.",
+        )
 
     def extras(self, data: SurveyRecords) -> tuple[Extra, ...]:
         from numpyro.distributions import Gamma
 
         return tuple(Extra(name, 1.5, prior=Gamma(1.0, 0.1)) for name in SHAPES)
 
-    def why_not_mle(self) -> str:
-        return "richness is summed out against its prior on the pool, and has no maximum to report."
-
-    def _tables(self, visits: np.ndarray, detections: np.ndarray) -> tables.Tables:
-        """The kernel's arrays. The last species stands for every one that was missed."""
+    def _tables(self, visits: np.ndarray, detections: np.ndarray, seen: Any) -> SpeciesTables:
+        """The last species stands for every one that was missed."""
         if self.concentration is None:
-            own, shared = tables.sums(visits, detections)
+            own, common = tables.sums(visits, detections)
         else:
-            own, shared = tables.grid(visits, detections, self.concentration)
+            own, common = tables.grid(visits, detections, self.concentration)
         own |= {"visits": visits, "detections": detections}
-        return own, shared | {f"unseen_{name}": each[-1][..., None] for name, each in own.items()}
+        listed = {name: each[:-1] for name, each in own.items()}
+        missed = {name: each[-1][..., None] for name, each in own.items()}
+        pool = tables.pool(self.pool, seen.sum(), self.inclusion)
+        return SpeciesTables(listed, seen, missed, common, pool, np.array(float(seen.sum())))
 
     def observe(self, data: SurveyRecords) -> Observed:
         records, seen = by_species(data), was_seen(data)
         visits = np.vstack([records.total(records.made), visits_by_site(data)])
         detections = np.pad(records.total(records.y), ((0, 1), (0, 0)))
-        own, shared = self._tables(visits, detections)
-        shared |= tables.pool(self.pool, seen.sum(), self.inclusion)
-        shared["found"] = np.array(float(seen.sum()))
-        return Observed({name: each[:-1] for name, each in own.items()} | {"seen": seen}, shared)
+        return Observed.of(self._tables(visits, detections, seen), np.ones(len(seen)))
 
-    def _kernels(self, obs: Arrays) -> list[kernel.Sums | kernel.Grid]:
-        """For the listed species, and for one that was missed."""
+    def _kernel(self, own: Arrays, obs: SpeciesTables) -> kernel.Sums | kernel.Grid:
         route = kernel.Sums if self.concentration is None else kernel.Grid
-        return [
-            route(*(obs.get(prefix + name, obs.get(name)) for name in route._fields))
-            for prefix in ("", "unseen_")
-        ]
+        return route(**own, **obs.common)
 
-    def _log_missed(self, extras: Arrays, obs: Arrays) -> Float[Array, ""]:
-        return self._kernels(obs)[1].loglik(_shapes(extras))[0]
+    def _log_missed(self, extras: Arrays, obs: SpeciesTables) -> Float[Array, ""]:
+        return self._kernel(obs.missed, obs).loglik(_shapes(extras))[0]
 
-    def loglik(self, eta: Arrays, extras: Arrays, obs: Arrays) -> Float[Array, " species"]:
-        loglik = self._kernels(obs)[0].loglik(_shapes(extras))
-        return jnp.where(obs["seen"], loglik - _log_seen(self._log_missed(extras, obs)), 0)
+    def loglik(self, eta: Arrays, extras: Arrays, obs: SpeciesTables) -> Float[Array, " species"]:
+        loglik = self._kernel(obs.listed, obs).loglik(_shapes(extras))
+        return jnp.where(obs.seen, loglik - _log_seen(self._log_missed(extras, obs)), 0)
 
-    def study_loglik(self, eta: Arrays, extras: Arrays, obs: Arrays) -> Float[Array, ""]:
+    def study_loglik(self, eta: Arrays, extras: Arrays, obs: SpeciesTables) -> Float[Array, ""]:
         log_missed = self._log_missed(extras, obs)
-        return obs["found"] * _log_seen(log_missed) + kernel.pool_loglik(_pool(obs), log_missed)
+        return obs.found * _log_seen(log_missed) + kernel.pool_loglik(obs.pool, log_missed)
 
     def refined(self, eta: Arrays, extras: Arrays, data: SurveyRecords) -> Self | None:
         a, b, c, d = (float(extras[name]) for name in SHAPES)
@@ -150,10 +144,12 @@ class Richness(
             "site_richness": Variable({"site": data.cells.axes["site"]}, summarised=False),
         }
 
-    def conditional(self, key: PRNGKeyArray, eta: Arrays, extras: Arrays, obs: Arrays) -> Arrays:
-        keys, seen = jax.random.split(key), obs["seen"]
-        unseen = kernel.draw_unseen(keys[0], _pool(obs), self._log_missed(extras, obs))
-        listed, missed = self._kernels(obs)
+    def conditional(
+        self, key: PRNGKeyArray, eta: Arrays, extras: Arrays, obs: SpeciesTables
+    ) -> Arrays:
+        keys, seen = jax.random.split(key), obs.seen
+        unseen = kernel.draw_unseen(keys[0], obs.pool, self._log_missed(extras, obs))
+        listed, missed = self._kernel(obs.listed, obs), self._kernel(obs.missed, obs)
 
         def add(batch: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
             """The missed species are drawn a batch at a time, and the listed ones with the last."""
@@ -166,14 +162,15 @@ class Richness(
         start = jnp.zeros((2, len(seen))), jnp.zeros(len(listed.visits), int)
         chances, by_site = jax.lax.fori_loop(0, unseen // _COPIES + 1, add, start)
         return {
-            "richness": obs["seen"].sum() + unseen,
+            "richness": obs.seen.sum() + unseen,
             "occupancy": chances[0],
             "detection": chances[1],
             "site_richness": by_site,
         }
 
-    def posterior_warnings(self, variables: Arrays, data: SurveyRecords) -> list[str]:
-        return species.pool_warnings(variables["richness"], was_seen(data).sum(), self.pool)
+    def checks(self, fit: Fitted[SurveyRecords]) -> list[Finding]:
+        assert fit.variables is not None
+        return species.pool_warnings(fit.variables["richness"], was_seen(fit.data).sum(), self.pool)
 
     def quantities(self, data: SurveyRecords) -> tuple[str, ...]:
         return "occupancy", "detection", "site_richness"
@@ -183,35 +180,30 @@ class Richness(
         return species.drawn(name, data.cells.over(axis), rows)
 
     def latent(
-        self, eta: Arrays, extras: Arrays, obs: Arrays, size: int
+        self, eta: Arrays, extras: Arrays, obs: SpeciesTables, size: int
     ) -> Float[Array, "2 sites species"]:
-        unseen = kernel.pool_moments(_pool(obs), self._log_missed(extras, obs))[1]
-        exists = jnp.where(obs["seen"], 1, unseen / jnp.maximum(self.pool - obs["found"], 1))
-        present = exists * self._kernels(obs)[0].presence(_shapes(extras))
+        unseen = kernel.pool_moments(obs.pool, self._log_missed(extras, obs))[1]
+        exists = jnp.where(obs.seen, 1, unseen / jnp.maximum(self.pool - obs.found, 1))
+        present = exists * self._kernel(obs.listed, obs).presence(_shapes(extras))
         return jnp.stack([1 - present, present])
 
     def draw_latent(
-        self, key: PRNGKeyArray, eta: Arrays, extras: Arrays, obs: Arrays
+        self, key: PRNGKeyArray, eta: Arrays, extras: Arrays, obs: SpeciesTables
     ) -> Bool[Array, "sites species"]:
         """A listed species that was not seen is any one of the pool's spare places."""
-        keys, seen = jax.random.split(key, 3), obs["seen"]
-        unseen = kernel.draw_unseen(keys[0], _pool(obs), self._log_missed(extras, obs))
+        keys, seen = jax.random.split(key, 3), obs.seen
+        unseen = kernel.draw_unseen(keys[0], obs.pool, self._log_missed(extras, obs))
 
         def deal(left: Array, species: tuple[Array, Array]) -> tuple[Array, Array]:
             was_seen, u = species
             exists = u * left[1] < left[0]
             return left - ~was_seen * jnp.stack([exists, True]), was_seen | exists
 
-        left = jnp.stack([unseen, self.pool - obs["found"]])
+        left = jnp.stack([unseen, self.pool - obs.found])
         exists = jax.lax.scan(deal, left, (seen, jax.random.uniform(keys[1], seen.shape)))[1]
-        listed, missed = self._kernels(obs)
+        listed, missed = self._kernel(obs.listed, obs), self._kernel(obs.missed, obs)
         present = kernel.draw(keys[2], listed, missed, _shapes(extras), 1)[1]
         return present[:, : len(seen)] & exists
-
-    def plots(self) -> dict[str, Callable[..., Any]]:
-        from jaxeco.families.community import plots
-
-        return {"richness": plots.richness, "species": plots.chances}
 
     def simulate(
         self, rng: np.random.Generator, eta: Arrays, extras: Arrays, data: SurveyRecords
@@ -271,9 +263,9 @@ _log_missed = Program(Richness._log_missed)
 
 
 @functools.lru_cache(maxsize=4)
-def _blank(family: Richness, visits: tuple[int, ...]) -> Arrays:
+def _blank(family: Richness, visits: tuple[int, ...]) -> SpeciesTables:
     """The arrays of a species that these visits missed. A check asks for them at every draw."""
-    return family._tables(np.array([visits], float), np.zeros((1, len(visits))))[1]
+    return family._tables(np.array([visits], float), np.zeros((1, len(visits))), np.zeros(0))
 
 
 def _split_priors(priors: Any) -> tuple[Any, tuple[float, float]]:
@@ -333,4 +325,4 @@ def richness(survey: Survey, pool: int = 250, priors: Mapping[str, Any] | None =
         )
     even = usual.all() and len(np.unique(made[made > 0])) == 1
     family = Richness(size, inclusion, None if even else 128.0)
-    return Model(Specification(family, data, {}, rest))
+    return Model(specify(family, data, {}, rest))

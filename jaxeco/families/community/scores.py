@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxeco.core.family import Arrays, Extra
+from jaxeco.core.parts import Arrays, Extra
 from jaxeco.data.cells import Cells
 from jaxeco.data.survey.records import SurveyRecords
 from jaxeco.effects.effect import Loading, array_module
 from jaxeco.effects.spatial.field import Field
-from jaxeco.errors import DataError
+from jaxeco.errors import DataError, Finding
 from jaxeco.formula.expressions import Evaluator
 from jaxeco.formula.parsing import read_formula
 from jaxeco.formula.transforms import Memory
@@ -29,11 +29,13 @@ def _at_rows(b: Normals, loadings: tuple[Loading, ...]) -> Float[Any, "... facto
     return sum(weight * (index >= 0) * b[..., index] for weight, index in loadings)
 
 
-def at_sites(arrays: Arrays, extras: Arrays, z: Normals) -> Float[Any, "... factors sites"]:
+def at_sites(
+    arrays: tuple[Any, Any], extras: Arrays, z: Normals
+) -> Float[Any, "... factors sites"]:
     """From `SpatialScores.arrays`, in NumPy or JAX."""
-    theta = _theta(extras)
-    b = arrays["field"](theta if z.ndim == 2 else theta[..., None, :], z)
-    return _at_rows(b, arrays["places"])
+    theta, (transform, places) = _theta(extras), arrays
+    b = transform(theta if z.ndim == 2 else theta[..., None, :], z)
+    return _at_rows(b, places)
 
 
 class SpatialScores:
@@ -52,7 +54,7 @@ class SpatialScores:
         loadings = self.field.loadings(evaluate, known=True)
         self.unknown = np.isnan(loadings[0].weight) | (loadings[0].index < 0)
         places = tuple(Loading(np.nan_to_num(weight), index) for weight, index in loadings)
-        self.arrays = {"field": self.field.transform, "places": places}
+        self.arrays = self.field.transform, places
 
     def _evaluator(self, cells: Cells, weights: np.ndarray) -> Evaluator:
         return Evaluator(cells, weights, self._memory, "spatial")
@@ -62,8 +64,8 @@ class SpatialScores:
         _, start, prior, *_ = self.field.hyperparameters[1]
         return Extra("factor_range", start, prior=prior)
 
-    def warnings(self, extras: Arrays) -> list[str]:
-        return self.field.warnings("factor", _theta(extras))
+    def checks(self, extras: Arrays) -> list[Finding]:
+        return self.field.checks("factor", _theta(extras))
 
     def at_new(self, rows: Cells) -> Callable[..., Float[np.ndarray, "points factors rows"]] | None:
         """Draws at some of these rows, given the fitted sites' z. None if they name no places."""

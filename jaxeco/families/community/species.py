@@ -19,8 +19,8 @@ from jaxeco.core.quantities import (
 )
 from jaxeco.data.cells import Cells
 from jaxeco.data.survey.records import SurveyRecords
-from jaxeco.errors import DataError, listing, whole
-from jaxeco.families.shared.surveys import SurveyFamily
+from jaxeco.errors import DataError, Finding, listing, whole
+from jaxeco.families.shared.surveys import SurveyFamily, site_states
 
 AXES = ("site", "species", "visit")
 
@@ -64,14 +64,17 @@ def check_pool(pool: Any, data: SurveyRecords, most: int) -> int:
     return size
 
 
-def pool_warnings(richness: np.ndarray, seen: int, pool: int) -> list[str]:
+def pool_warnings(richness: np.ndarray, seen: int, pool: int) -> list[Finding]:
     share = np.mean(richness >= seen + 0.9 * (pool - seen))
     if share <= 0.01:
         return []
     return [
-        f"The posterior of richness presses on the pool of {pool:,}: {share:.0%} of the draws are "
-        "in the top tenth of the room that it leaves. Fit again with a larger pool=. If richness "
-        "grows with the pool, the data set no upper limit, and the priors must."
+        Finding(
+            "prior_bound",
+            f"The posterior of richness presses on the pool of {pool:,}: {share:.0%} of the draws "
+            "are in the top tenth of the room that it leaves. Fit again with a larger pool=. If "
+            "richness grows with the pool, the data set no upper limit, and the priors must.",
+        )
     ]
 
 
@@ -98,7 +101,7 @@ class Multispecies(SurveyFamily, LatentStates[SurveyRecords], DependentStates):
         return by_site(super().drop(by_species(data), part, cells))
 
     def latent_state(self, data: SurveyRecords) -> Latent:
-        return Latent(by_species(data).groups, "occupancy")
+        return site_states(by_species(data).groups, "occupancy")
 
     def _simulated(
         self, data: SurveyRecords, detected: Bool[np.ndarray, "*cells"]

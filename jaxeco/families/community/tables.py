@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxeco.errors import DataError
+from jaxeco.kernels.richness import Pool
 
 BySite = Float[np.ndarray, "species sites"]
 Tables = tuple[dict[str, np.ndarray], dict[str, np.ndarray]]  # by species, and shared
@@ -89,12 +90,12 @@ def grid(visits: BySite, detections: BySite, concentration: float) -> Tables:
     return own, {"kinds": kinds, "rows": rows, "columns": columns}
 
 
-def pool(size: int, seen: int, inclusion: tuple[float, float]) -> dict[str, np.ndarray]:
-    """For `Pool`. With the inclusion rate integrated out, richness is beta-binomial."""
+def pool(size: int, seen: int, inclusion: tuple[float, float]) -> Pool:
+    """With the inclusion rate integrated out, richness is beta-binomial."""
     from scipy.special import betaln, logsumexp
 
     richness, (up, down) = np.arange(seen, size + 1), inclusion
     logs = _log_choose(size, richness) + betaln(richness + up, size - richness + down)
     logs += _log_choose(richness, seen) - betaln(up, down)
     blocks = np.pad(logs, (0, -len(logs) % _BLOCK), constant_values=-np.inf).reshape(-1, _BLOCK)
-    return {"log_weights": blocks, "log_totals": logsumexp(blocks, axis=1)}
+    return Pool(blocks, logsumexp(blocks, axis=1))  # type: ignore[arg-type]

@@ -4,8 +4,8 @@ import copy
 import math
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any, Self
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -13,20 +13,18 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float
 
-from jaxeco.core.family import Arrays, Extra, Family, Observed, Traits
+from jaxeco.core.about import About
+from jaxeco.core.family import Family, Traits
 from jaxeco.core.links import IDENTITY
-from jaxeco.core.protocols import (
-    Comparable,
-    Derives,
-    JointPrior,
-    Predicts,
-)
+from jaxeco.core.observed import Observed
+from jaxeco.core.parts import Arrays, Extra
+from jaxeco.core.protocols import Derives
 from jaxeco.core.quantities import (
     Quantity,
     Response,
     Variable,
 )
-from jaxeco.core.specification import Recipe, Specification
+from jaxeco.core.specification import Recipe, specify
 from jaxeco.core.support import Support
 from jaxeco.data.base import Dataset, as_dataset, records_of
 from jaxeco.data.cells import Cells
@@ -132,13 +130,19 @@ def _terms(trace: dict[str, Any]) -> dict[str, Array]:
     return {name: jnp.ravel(_log_prob(site)) for name, site in observed.items()}
 
 
+class _NoArrays(NamedTuple):
+    """The user's function holds its own data."""
+
+
 @dataclass(frozen=True)
-class NumPyroModel(Family[Sites], JointPrior, Derives[Sites], Predicts[Sites], Comparable[Sites]):
+class NumPyroModel(Family[Sites], Derives[Sites]):
     function: _Function | None  # None in a loaded fit
 
-    title = "NumPyro model"
     units = "observations"
     traits = Traits(warmup=700, separable=False, portable=False)
+
+    def about(self, data: Sites) -> About:
+        return About("NumPyro model", "The model is the user's own function.", ())
 
     def _run(self, extras: Arrays) -> tuple[dict[str, Any], Any]:
         if self.function is None:
@@ -152,9 +156,9 @@ class NumPyroModel(Family[Sites], JointPrior, Derives[Sites], Predicts[Sites], C
         return tuple(data.unknowns)
 
     def observe(self, data: Sites) -> Observed:
-        return Observed({}, weights=np.ones(max(sum(data.terms.values()), 1)))
+        return Observed.of(_NoArrays(), np.ones(max(sum(data.terms.values()), 1)))
 
-    def loglik(self, eta: Arrays, extras: Arrays, obs: Arrays) -> Float[Array, " terms"]:
+    def loglik(self, eta: Arrays, extras: Arrays, obs: _NoArrays) -> Float[Array, " terms"]:
         return jnp.concatenate(list(_terms(self._run(extras)[0]).values()) or [jnp.zeros(1)])
 
     def log_prior(self, extras: Arrays) -> Float[Array, ""]:
@@ -320,9 +324,8 @@ def _numbers_alone(sites: NumPyroSites) -> Model:
 
 
 def _model(function: _Function | None, sites: Sites) -> Model:
-    spec = Specification(NumPyroModel(function), sites, {})
-    spec.recipe = Recipe("from_numpyro", as_dataset(sites), {})
-    return Model(spec)
+    spec = specify(NumPyroModel(function), sites, {})
+    return Model(replace(spec, recipe=Recipe("from_numpyro", as_dataset(sites), {})))
 
 
 CONSTRUCTORS["from_numpyro"] = NumPyroSites, _numbers_alone

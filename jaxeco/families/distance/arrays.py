@@ -7,21 +7,43 @@ the samples with those numbers now lie.
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
-from jaxeco.core.family import Arrays
 from jaxeco.core.holds import condition_columns
+from jaxeco.core.observed import Shared
+from jaxeco.core.parts import Arrays
 from jaxeco.data.transects.records import DistanceRecords
 from jaxeco.formula.parsing import read_formula
 from jaxeco.runtime.hosts import alone, gather_for
 
 _LOG_ZERO = -1e4  # stands for the log of a distance of 0, where every key is 1
 _ROUNDED = 1e-3  # of the truncation
+
+
+class Distances(NamedTuple):
+    """The units are samples, or for a detection function detections. Lengths are in truncations."""
+
+    surveyed: Bool[Any, " units"]
+    log_width: Shared[Float[Any, ""]]
+    constant: Float[Any, " units"] = None
+    bins: Float[Any, "bins units"] = None
+    edges: Shared[Float[Any, " edges"]] = None
+    left: Shared[Float[Any, ""]] = None
+    counted: Float[Any, " units"] = None  # the animals or the groups, as the model takes them
+    detections: Float[Any, " units"] = None
+    log_area: Float[Any, " units"] = None
+    log_root_squares: Float[Any, " units"] = None
+    log_distance: Float[Any, "*distances"] = None
+    scale: Int[Any, " units"] = None  # see `distinct_scales`
+    scales: Shared[Float[Any, " room"]] = None
+    number: Int[Any, " units"] = None  # see `ragged_distances`
+    listed: Shared[Float[Any, " room"]] = None
+    owner: Shared[Int[Any, " room"]] = None
 
 
 def power_of(data: DistanceRecords) -> int:
@@ -89,15 +111,15 @@ def deciding_scale(formula: str, hold: Any) -> str:
     return formula + "".join(f" + `{name}`" for name in held) if held else formula
 
 
-def distinct_scales(data: DistanceRecords, formula: str) -> tuple[Arrays, Arrays]:
-    """Arrays by sample, and shared ones, that tell which samples must have the same scale.
+def distinct_scales(data: DistanceRecords, formula: str) -> Arrays:
+    """The fields of `Distances` that tell which samples must have the same scale.
 
     There are none where the scales are too many to gain by it; where a random effect needs each
     sample's own derivatives; or where other hosts would number them differently.
     """
     columns, random = scale_columns(formula)
     if random or gather_for(data) is not alone:
-        return {}, {}
+        return {}
     kind = np.zeros(data.surveyed.sum(), int)
     for name in columns:
         values = data.cells.column(name, "detection")[data.surveyed]
@@ -108,10 +130,10 @@ def distinct_scales(data: DistanceRecords, formula: str) -> tuple[Arrays, Arrays
     while room <= kind.max(initial=0):
         room *= 4
     if 2 * room > len(kind):
-        return {}, {}
+        return {}
     kinds = np.full(len(data.surveyed), room, np.int32)
     kinds[data.surveyed] = kind
-    return {"scale": kinds}, {"scales": np.zeros(room)}
+    return {"scale": kinds, "scales": np.zeros(room)}
 
 
 def _holders(numbers: Int[Array, " samples"], size: int) -> Int[Array, " size"]:
@@ -121,13 +143,13 @@ def _holders(numbers: Int[Array, " samples"], size: int) -> Int[Array, " size"]:
 
 
 def once_per_scale(
-    function: Callable[[Array], Array], log_scale: Float[Array, " samples"], obs: Arrays
+    function: Callable[[Array], Array], log_scale: Float[Array, " samples"], obs: Distances
 ) -> Float[Array, "... samples"]:
     """`function(log_scale)`, taken at one sample of each distinct scale if those are known."""
-    if "scale" not in obs:
+    if obs.scale is None:
         return function(log_scale)
-    distinct = log_scale.at[_holders(obs["scale"], len(obs["scales"]))].get(mode="clip")
-    return function(distinct).at[..., obs["scale"]].get(mode="clip")
+    distinct = log_scale.at[_holders(obs.scale, len(obs.scales))].get(mode="clip")
+    return function(distinct).at[..., obs.scale].get(mode="clip")
 
 
 def room_for(data: DistanceRecords) -> int:
@@ -141,7 +163,7 @@ def room_for(data: DistanceRecords) -> int:
     return grain * max(math.ceil(wanted / grain), 1)
 
 
-def ragged_distances(data: DistanceRecords, room: int) -> tuple[Arrays, Arrays]:
+def ragged_distances(data: DistanceRecords, room: int) -> Arrays:
     """The log distances in one shared list, in which each names its sample by a number.
 
     Samples with none have the same number, so they can still be collapsed. Hosts that hold
@@ -153,25 +175,25 @@ def ragged_distances(data: DistanceRecords, room: int) -> tuple[Arrays, Arrays]:
     if gather_for(data) is not alone:
         rows = np.zeros((samples, max(room, int(per_sample(data).max(initial=0)))))
         rows[data.sample, np.arange(count) - first] = logs
-        return {"log_distance": rows}, {}
+        return {"log_distance": rows}
     room = max(room, 1)
     while room < count:
         room *= 2
     numbers = np.full(samples, room, np.int32)
     numbers[data.sample] = first
     owners = np.pad(first.astype(np.int32), (0, room - count), constant_values=room)
-    return {"number": numbers}, {"log_distance": np.pad(logs, (0, room - count)), "owner": owners}
+    return {"number": numbers, "listed": np.pad(logs, (0, room - count)), "owner": owners}
 
 
 def sum_over_distances(
-    function: Callable[[Array, Array], Array], log_scale: Float[Array, " samples"], obs: Arrays
+    function: Callable[[Array, Array], Array], log_scale: Float[Array, " samples"], obs: Distances
 ) -> Float[Array, " samples"]:
     """Each sample's sum of `function(log distance, log scale)`."""
-    logs = obs["log_distance"]
-    if "owner" not in obs:
-        real = jnp.arange(len(logs))[:, None] < obs["detections"]
+    if (logs := obs.listed) is None:
+        logs = obs.log_distance
+        real = jnp.arange(len(logs))[:, None] < obs.detections
         return jnp.where(real, function(logs, log_scale), 0).sum(0)
-    places = _holders(obs["number"], len(logs)).at[obs["owner"]].get(mode="clip")
+    places = _holders(obs.number, len(logs)).at[obs.owner].get(mode="clip")
     terms = function(logs, log_scale.at[places].get(mode="clip"))
-    sums = jnp.zeros_like(terms).at[obs["owner"]].add(terms, mode="drop")
-    return sums.at[obs["number"]].get(mode="fill", fill_value=0)
+    sums = jnp.zeros_like(terms).at[obs.owner].add(terms, mode="drop")
+    return sums.at[obs.number].get(mode="fill", fill_value=0)

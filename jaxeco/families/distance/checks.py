@@ -6,9 +6,9 @@ from typing import Any, Protocol, runtime_checkable
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxeco.core.family import Arrays
+from jaxeco.core.parts import Arrays
 from jaxeco.data.transects.records import DistanceRecords
-from jaxeco.errors import DataError
+from jaxeco.errors import DataError, Finding
 from jaxeco.families.distance.arrays import log_reach, power_of
 from jaxeco.kernels import adjustments
 from jaxeco.runtime.programs import Program
@@ -115,7 +115,7 @@ def inverse_chances(
     return (1 - (data.left / data.truncation) ** power_of(data)) * np.exp(-shares)
 
 
-def shape_warnings(eta: Arrays, extras: Arrays, data: DistanceRecords) -> list[str]:
+def shape_warnings(eta: Arrays, extras: Arrays, data: DistanceRecords) -> list[Finding]:
     """About a detection function that has no shoulder, or that rises with distance."""
     warnings, shape, log_scale = [], shape_of(extras), eta["detection"][data.surveyed]
     cure = (
@@ -125,13 +125,19 @@ def shape_warnings(eta: Arrays, extras: Arrays, data: DistanceRecords) -> list[s
     if shape is not None and shape < 1:
         if np.exp(np.median(log_scale)) < data.truncation / 100:
             warnings.append(
-                f"The hazard rate has become a spike at 0, with a shape of {shape:.2g}, so density "
-                f"is not reliable. {cure}"
+                Finding(
+                    "detection_shape",
+                    f"The hazard rate has become a spike at 0, with a shape of {shape:.2g}, so "
+                    f"density is not reliable. {cure}",
+                )
             )
         else:
             warnings.append(
-                f"The hazard rate's shape is {min(shape, 0.99):.2g}. Below 1 it has hardly any "
-                f"shoulder, so density rests on the few nearest distances. {cure}"
+                Finding(
+                    "detection_shape",
+                    f"The hazard rate's shape is {min(shape, 0.99):.2g}. Below 1 it has hardly any "
+                    f"shoulder, so density rests on the few nearest distances. {cure}",
+                )
             )
     if extras.get("series"):
         grid = np.linspace(0, data.truncation, 201)
@@ -139,9 +145,12 @@ def shape_warnings(eta: Arrays, extras: Arrays, data: DistanceRecords) -> list[s
         rise = curve - np.minimum.accumulate(curve)
         if rise.max() > _RISE:
             warnings.append(
-                f"The detection function is not monotonic: it rises by {rise.max():.2g} on the way "
-                f"to {grid[rise.argmax()]:.3g} {data.distance_unit}, so density may be biased. Use "
-                "fewer adjustment terms, or another key."
+                Finding(
+                    "detection_shape",
+                    f"The detection function is not monotonic: it rises by {rise.max():.2g} on the "
+                    f"way to {grid[rise.argmax()]:.3g} {data.distance_unit}, so density may be "
+                    "biased. Use fewer adjustment terms, or another key.",
+                )
             )
     return warnings
 

@@ -1,34 +1,32 @@
 """The detection function: the likelihood of the distances, given that they were detected."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NoReturn
 
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float, Int
 
-from jaxeco.core.family import Arrays, Extra, Family, Observed, Part, Traits
+from jaxeco.core.about import About, Nestings
+from jaxeco.core.fitted import Fitted
 from jaxeco.core.links import LOG, LOGIT
-from jaxeco.core.protocols import (
-    Constrained,
-    Plots,
-    Predicts,
-    Remarks,
-    Simulator,
-    Statistic,
-    SurveysRegion,
-)
+from jaxeco.core.observed import Observed
+from jaxeco.core.parts import Arrays, Extra, Part
+from jaxeco.core.protocols import Constrained, Simulator, Statistic
 from jaxeco.core.quantities import Quantity, Response, Simulated
-from jaxeco.core.specification import Specification
+from jaxeco.core.specification import specify
 from jaxeco.data.base import records_of
 from jaxeco.data.cells import Cells
 from jaxeco.data.transects.records import METRES, DistanceRecords
 from jaxeco.data.transects.transects import Transects
-from jaxeco.errors import DataError, choice, whole
-from jaxeco.families.distance import arrays, checks, plots
+from jaxeco.errors import DataError, Finding, choice, whole
+from jaxeco.families.distance import arrays, checks
+from jaxeco.families.distance.arrays import Distances
+from jaxeco.families.distance.base import DistanceFamily
+from jaxeco.families.shared import papers
 from jaxeco.families.shared.registry import constructor
 from jaxeco.io.values import frozen
 from jaxeco.kernels import adjustments
@@ -42,14 +40,7 @@ _MONOTONIC_AT = np.linspace(0, 1, 11) ** 1.5
 
 @dataclass(frozen=True)
 class DetectionFunction(
-    Family[DistanceRecords],
-    Simulator[DistanceRecords],
-    Predicts[DistanceRecords],
-    Constrained[DistanceRecords],
-    Remarks[DistanceRecords],
-    SurveysRegion[DistanceRecords],
-    checks.ByDetection,
-    Plots,
+    DistanceFamily, Simulator[DistanceRecords], Constrained[DistanceRecords], checks.ByDetection
 ):
     key: str
     series: adjustments.Series | None
@@ -58,12 +49,18 @@ class DetectionFunction(
     formula: str = field(compare=False, repr=False)
     monotonic: bool = field(compare=False, repr=False)
 
-    title = "Detection function"
-    traits = Traits(starts=5)
     units = "detections"
 
-    def options(self) -> dict[str, Any]:
-        return {"key": self.key} | ({"adjustment": self.series.kind} if self.series else {})
+    def about(self, data: DistanceRecords) -> About:
+        about = About(
+            "Detection function",
+            "Animals on the line or point are always detected, and fewer are with distance. The "
+            "distances show what share was missed.",
+            (papers.DISTANCE,),
+            options={"key": self.key} | ({"adjustment": self.series.kind} if self.series else {}),
+            nestings=Nestings(options={"adjustment": [None]}, series=("adjustment",)),
+        )
+        return self._in_units(about, data)
 
     def parts(self, data: DistanceRecords) -> dict[str, Part]:
         if self.key == "uniform":
@@ -83,15 +80,17 @@ class DetectionFunction(
 
     def observe(self, data: DistanceRecords) -> Observed:
         each, width = data.by_detection, data.truncation
-        own, shared = map(dict, arrays.distinct_scales(each, self.formula))
-        own["used"], shared["log_width"] = each.surveyed, np.array(math.log(width))
-        if data.cutpoints is None:
-            own["log_distance"] = arrays.log_distances(data, self.key)
-            own["constant"] = arrays.log_slopes(data)
-            shared |= {"left": np.array(data.left / width)} if data.left else {}
-        else:
-            own["bins"], shared["edges"] = np.nan_to_num(each.y), data.cutpoints / width
-        return Observed(own, shared)
+        scales = arrays.distinct_scales(each, self.formula)
+        obs = Distances(each.surveyed, np.array(math.log(width)), **scales)
+        if data.cutpoints is not None:
+            return Observed.of(
+                obs._replace(bins=np.nan_to_num(each.y), edges=data.cutpoints / width)
+            )
+        left = np.array(data.left / width) if data.left else None
+        logs = arrays.log_distances(data, self.key)
+        return Observed.of(
+            obs._replace(log_distance=logs, constant=arrays.log_slopes(data), left=left)
+        )
 
     def _log_share(self, log_scale: Array, extras: Arrays, lower: Any, upper: Any) -> Array:
         shape, terms = extras.get("shape"), extras.get("adjustment")
@@ -99,25 +98,25 @@ class DetectionFunction(
             log_scale, shape, lower, upper, self.power, self.series, terms
         )
 
-    def loglik(self, eta: Arrays, extras: Arrays, obs: Arrays) -> Float[Array, " detections"]:
+    def loglik(self, eta: Arrays, extras: Arrays, obs: Distances) -> Float[Array, " detections"]:
         if self.key == "uniform":
-            log_scale = jnp.full(obs["used"].shape, _FLAT, obs["log_width"].dtype)
+            log_scale = jnp.full(obs.surveyed.shape, _FLAT, obs.log_width.dtype)
         else:
-            log_scale = jnp.where(obs["used"], eta["detection"] - obs["log_width"], 0)
-        if "edges" in obs:
-            lower, upper = obs["edges"][:-1, None], obs["edges"][1:, None]
+            log_scale = jnp.where(obs.surveyed, eta["detection"] - obs.log_width, 0)
+        if obs.edges is not None:
+            lower, upper = obs.edges[:-1, None], obs.edges[1:, None]
         else:
-            lower, upper = obs.get("left"), 1.0
+            lower, upper = obs.left, 1.0
         shares = arrays.once_per_scale(
             lambda x: self._log_share(x, extras, lower, upper), log_scale, obs
         )
-        if "edges" in obs:
-            seen = jnp.where(obs["bins"] > 0, shares, 0).sum(0)
-            return jnp.where(obs["used"], seen - jnp.logaddexp.reduce(shares, axis=0), 0)
-        seen = kernel.log_key(obs["log_distance"], log_scale, extras.get("shape"))
+        if obs.edges is not None:
+            seen = jnp.where(obs.bins > 0, shares, 0).sum(0)
+            return jnp.where(obs.surveyed, seen - jnp.logaddexp.reduce(shares, axis=0), 0)
+        seen = kernel.log_key(obs.log_distance, log_scale, extras.get("shape"))
         if self.series:
-            seen += self.series.log_factor(jnp.exp(obs["log_distance"]), extras["adjustment"])
-        return jnp.where(obs["used"], seen - shares + obs["constant"], 0)
+            seen += self.series.log_factor(jnp.exp(obs.log_distance), extras["adjustment"])
+        return jnp.where(obs.surveyed, seen - shares + obs.constant, 0)
 
     def drop(self, data: DistanceRecords, part: str, cells: np.ndarray) -> DistanceRecords:
         return replace(data, set_aside=frozen(cells | ~data.by_detection.surveyed, bool))
@@ -139,8 +138,8 @@ class DetectionFunction(
         log_g = checks.log_detection(grid, eta["detection"][0], extras, data)
         return -np.diff(np.exp(np.minimum(log_g, 50)))
 
-    def remarks(self, eta: Arrays, extras: Arrays, data: DistanceRecords) -> list[str]:
-        return checks.shape_warnings(*self.by_detection(eta, extras, data))
+    def checks(self, fit: Fitted[DistanceRecords]) -> list[Finding]:
+        return checks.shape_warnings(*self.by_detection(fit.eta, fit.extras, fit.data))
 
     def inverse_chances(
         self, eta: Arrays, extras: Arrays, data: DistanceRecords
@@ -173,13 +172,11 @@ class DetectionFunction(
             return share / self.power + log_width
 
         link = LOGIT if name == "detection" else LOG
+        bounds = 0, 1 if name == "detection" else data.truncation
         if self.key == "uniform":
             flat = {"flat": np.full(cells.size, _FLAT)}
-            return Quantity(link, {}, cells.index, combine, given=flat)
-        return Quantity(link, {"detection": cells}, cells.index, combine)
-
-    def plots(self) -> dict[str, Callable[..., Any]]:
-        return {"detection": plots.detection_function, "qq": plots.quantile_quantile}
+            return Quantity(link, {}, cells.index, combine, given=flat, bounds=bounds)
+        return Quantity(link, {"detection": cells}, cells.index, combine, bounds=bounds)
 
     def response(self, data: DistanceRecords) -> Response:
         each = data.by_detection
@@ -202,6 +199,11 @@ class DetectionFunction(
         if data.cutpoints is not None:
             other = replace(other, counts=frozen(other.binned(data.cutpoints)))
         return Simulated(other)
+
+    def expected(self, eta: Arrays, extras: Arrays, data: DistanceRecords) -> NoReturn:
+        raise DataError(
+            "fitted: a Detection function has no mean of its observations. Use predict()."
+        )
 
     def compared(
         self, eta: Arrays, extras: Arrays, data: DistanceRecords
@@ -301,4 +303,4 @@ def detection_function(
         key, series, arrays.power_of(data), arrays.deciding_scale(detection, hold), constrained
     )
     formulas = {} if key == "uniform" else {"detection": detection}
-    return Model(Specification(family, data, formulas, priors, missing, hold))
+    return Model(specify(family, data, formulas, priors, missing, hold))

@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 from jaxeco.core.nesting import nesting
-from jaxeco.core.specification import Specification
+from jaxeco.core.specification import specify
 from jaxeco.data.base import records_of
 from jaxeco.data.transects.records import DistanceRecords
 from jaxeco.data.transects.transects import Transects
@@ -96,8 +96,8 @@ def distance_sampling(
         mixture=mixture,
     )
     formulas = {"density": density, "detection": detection}
-    spec = Specification(family, data, formulas, priors, missing, hold)
+    spec = specify(family, data, formulas, priors, missing, hold)
     split = nesting(spec, math.inf)
     own = split is not None and any(each.part == "density" for each in split.own.spec.effects)
-    spec.family = replace(family, effects="own" if own else "shared" if spec.effects else "none")
-    return Model(spec)
+    effects = "own" if own else "shared" if spec.effects else "none"
+    return Model(spec.with_member(family=replace(family, effects=effects)))

@@ -11,32 +11,21 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float, Int
 
-from jaxeco.core.family import Arrays, Extra, Family, Observed, Part, Traits
+from jaxeco.core.about import About, Nestings
+from jaxeco.core.fitted import Dispersion, Fitted
 from jaxeco.core.links import LOG, LOGIT
-from jaxeco.core.protocols import (
-    CompoundCounts,
-    Counts,
-    LatentStates,
-    MeanSimulator,
-    Plots,
-    Predicts,
-    Remarks,
-    Statistic,
-    SurveysRegion,
-    Switchable,
-    Warns,
-)
-from jaxeco.core.quantities import (
-    Dispersion,
-    Latent,
-    Quantity,
-    Response,
-    Simulated,
-    Switch,
-)
+from jaxeco.core.observed import Observed
+from jaxeco.core.parts import Arrays, Extra, Part
+from jaxeco.core.protocols import CompoundCounts, LatentStates, Statistic
+from jaxeco.core.quantities import Latent, Quantity, Response, Simulated, Switch
 from jaxeco.data.cells import Cells
 from jaxeco.data.transects.records import METRES, SQUARE_METRES, DistanceRecords
-from jaxeco.families.distance import arrays, checks, plots
+from jaxeco.errors import Finding
+from jaxeco.families.distance import arrays, checks
+from jaxeco.families.distance.arrays import Distances
+from jaxeco.families.distance.base import DistanceFamily
+from jaxeco.families.shared import papers
+from jaxeco.families.shared.means import MeanSimulator
 from jaxeco.kernels import distance as kernel
 from jaxeco.kernels.numerics import log_rising, times_log
 from jaxeco.runtime.hosts import gather_for
@@ -46,17 +35,10 @@ _UNDERSTATED = 1.1  # how much too small a standard error may be without a warni
 
 @dataclass(frozen=True)
 class DistanceSampling(
-    Family[DistanceRecords],
+    DistanceFamily,
     MeanSimulator[DistanceRecords],
-    Switchable,
-    Warns[DistanceRecords],
-    Remarks[DistanceRecords],
-    SurveysRegion[DistanceRecords],
-    Predicts[DistanceRecords],
     LatentStates[DistanceRecords],
-    Counts[DistanceRecords],
     CompoundCounts[DistanceRecords],
-    Plots,
 ):
     key: str  # or "either", in which a shape of 0 is the half-normal
     counted: str
@@ -69,14 +51,22 @@ class DistanceSampling(
     effects: str = field(default="none", compare=False, repr=False)
     mixture: str = "poisson"
 
-    title = "Distance sampling"
-    traits = Traits(starts=5)
     units = "samples"
+    of_counts = ("density", "dispersion")
 
-    def options(self) -> dict[str, Any]:
+    def about(self, data: DistanceRecords) -> About:
         key = "half-normal or hazard" if self.key == "either" else self.key
         mixture = {} if self.mixture == "poisson" else {"mixture": self.mixture}
-        return {"key": key, "response": self.counted, **mixture}
+        about = About(
+            "Distance sampling",
+            "Animals on the line or point are always detected, and fewer are with distance. The "
+            "distances show what share was missed, and the counts then give the density.",
+            (papers.DISTANCE, papers.DISTANCE_COUNTS),
+            options={"key": key, "response": self.counted, **mixture},
+            nestings=Nestings(options={"mixture": [None]}),
+        )
+        grouped = self.counted == "detections" and data.has_size
+        return self._in_units(about, data, "groups " if grouped else "")
 
     def parts(self, data: DistanceRecords) -> dict[str, Part]:
         """The centres are rough estimates in the data's own units."""
@@ -103,32 +93,29 @@ class DistanceSampling(
     def observe(self, data: DistanceRecords) -> Observed:
         from scipy.special import gammaln
 
-        width, detections = data.truncation, np.nan_to_num(data.totals)
-        count = self._totals(data)
-        own, shared = map(dict, arrays.distinct_scales(data, self.formula))
-        shared["log_width"] = np.array(math.log(width))
+        width, detections, counted = data.truncation, np.nan_to_num(data.totals), self._totals(data)
+        obs = Distances(
+            data.surveyed,
+            np.array(math.log(width)),
+            counted=counted,
+            detections=detections,
+            log_area=np.log(data.effort) + arrays.log_reach(data),
+            **arrays.distinct_scales(data, self.formula),
+        )
         if data.counts is not None and data.cutpoints is not None:
-            own["bins"], shared["edges"] = np.nan_to_num(data.counts), data.cutpoints / width
-            constant = gammaln(detections + 1) - gammaln(own["bins"] + 1).sum(1)
+            obs = obs._replace(
+                bins=(bins := np.nan_to_num(data.counts)), edges=data.cutpoints / width
+            )
+            constant = gammaln(detections + 1) - gammaln(bins + 1).sum(1)
         else:
-            ratio = data.distance / width
             constant = arrays.per_sample(data, arrays.log_slopes(data))
-            if data.left > 0:
-                shared["left"] = np.array(data.left / width)
+            obs = obs._replace(left=np.array(data.left / width) if data.left > 0 else None)
             if self.key != "hazard":
-                squares = arrays.per_sample(data, ratio**2)
-                own["log_root_squares"] = np.log(np.maximum(squares, 1e-300)) / 2
+                squares = arrays.per_sample(data, (data.distance / width) ** 2)
+                obs = obs._replace(log_root_squares=np.log(np.maximum(squares, 1e-300)) / 2)
             if self.key != "half-normal":
-                by_sample, listed = arrays.ragged_distances(data, self.room)
-                own, shared = {**own, **by_sample}, {**shared, **listed}
-        own |= {
-            "surveyed": data.surveyed,
-            "count": count,
-            "detections": detections,
-            "log_area": np.log(data.effort) + arrays.log_reach(data),
-            "constant": constant - gammaln(count + 1),
-        }
-        return Observed(own, shared)
+                obs = obs._replace(**arrays.ragged_distances(data, self.room))
+        return Observed.of(obs._replace(constant=constant - gammaln(counted + 1)))
 
     def _totals(self, data: DistanceRecords) -> Float[np.ndarray, " samples"]:
         """Each sample's count, and 0 where it was not surveyed."""
@@ -143,42 +130,55 @@ class DistanceSampling(
         safe = jnp.where(shape > 0, shape, 2)
         return jax.lax.cond(shape > 0, function, lambda _: function(None), safe)
 
-    def _log_bands(self, log_scale: Array, shape: kernel.Shape, obs: Arrays) -> Array:
+    def _log_bands(self, log_scale: Array, shape: kernel.Shape, obs: Distances) -> Array:
         """The effective share of the area in each bin, if there are bins, and last in them all."""
         if not self.binned:
-            return kernel.log_integral(log_scale, shape, obs.get("left"), 1.0, self.power)[None]
-        edges = obs["edges"][:, None]
+            return kernel.log_integral(log_scale, shape, obs.left, 1.0, self.power)[None]
+        edges = obs.edges[:, None]
         bins = kernel.log_integral(log_scale, shape, edges[:-1], edges[1:], self.power)
         return jnp.concatenate([bins, jax.nn.logsumexp(bins, axis=0, keepdims=True)])
 
-    def loglik(self, eta: Arrays, extras: Arrays, obs: Arrays) -> Float[Array, " samples"]:
-        log_scale = jnp.where(obs["surveyed"], eta["detection"] - obs["log_width"], 0)
+    def loglik(self, eta: Arrays, extras: Arrays, obs: Distances) -> Float[Array, " samples"]:
+        log_scale = jnp.where(obs.surveyed, eta["detection"] - obs.log_width, 0)
 
         def detection(shape: kernel.Shape) -> tuple[Array, Array]:
             bands = arrays.once_per_scale(lambda x: self._log_bands(x, shape, obs), log_scale, obs)
             if self.binned:
-                return bands[-1], times_log(obs["bins"], bands[:-1]).sum(0)
+                return bands[-1], times_log(obs.bins, bands[:-1]).sum(0)
             if shape is None:
                 # The half-normal sees the distances only through the sum of their squares.
-                seen = kernel.log_key(obs["log_root_squares"], log_scale, None)
-                return bands[0], jnp.where(obs["detections"] > 0, seen, 0)
+                seen = kernel.log_key(obs.log_root_squares, log_scale, None)
+                return bands[0], jnp.where(obs.detections > 0, seen, 0)
             seen = arrays.sum_over_distances(
                 lambda y, scale: kernel.log_key(y, scale, shape), log_scale, obs
             )
             return bands[0], seen
 
-        log_animals = jnp.where(obs["surveyed"], eta["density"] + obs["log_area"], 0)
+        log_animals = jnp.where(obs.surveyed, eta["density"] + obs.log_area, 0)
         share, seen = self._under_key(detection, extras)
         loglik = kernel.loglik(
-            log_animals, share, seen, obs["count"], obs["detections"], extras.get("dispersion")
+            log_animals, share, seen, obs.counted, obs.detections, extras.get("dispersion")
         )
-        return jnp.where(obs["surveyed"], loglik + obs["constant"], 0)
+        return jnp.where(obs.surveyed, loglik + obs.constant, 0)
 
-    def warnings(self, eta: Arrays, extras: Arrays, data: DistanceRecords) -> list[str]:
-        return self.compound_warnings(data) if self.effects == "shared" else []
-
-    def remarks(self, eta: Arrays, extras: Arrays, data: DistanceRecords) -> list[str]:
-        return checks.shape_warnings(eta, extras, data)
+    def checks(self, fit: Fitted[DistanceRecords]) -> list[Finding]:
+        findings, ratio = fit.overdispersion(self.dispersions), self.compound_ratio(fit.data)
+        # Only maximum likelihood with no random effect can allow for the groups.
+        if ratio > _UNDERSTATED**2 and (self.effects == "shared" or fit.variables is not None):
+            message = (
+                'response="individuals" counts animals as independent, but they came in groups, so '
+                f"standard errors of density and detection can be {ratio**0.5:.1f} times too "
+                "small, and AIC favours large models. Use (1|sample) in density, or mle() with no "
+                "random effect, which allows for the groups."
+            )
+            findings.append(Finding("grouped_counts", message))
+        if ratio > _UNDERSTATED**2:
+            message = (
+                "The animals that were missed are drawn as independent, but they come in groups, "
+                "so the latent states vary less than they should. Use abundance()."
+            )
+            findings.append(Finding("grouped_counts", message, "latent"))
+        return findings + checks.shape_warnings(fit.eta, fit.extras, fit.data)
 
     def inverse_chances(
         self, eta: Arrays, extras: Arrays, data: DistanceRecords
@@ -207,16 +207,6 @@ class DistanceSampling(
     ) -> Float[np.ndarray, " samples"]:
         mean = self.expected(eta, extras, data).reshape(len(data.surveyed), -1).sum(1)
         return np.where(data.surveyed, mean, 0)
-
-    def compound_warnings(self, data: DistanceRecords) -> list[str]:
-        if (factor := math.sqrt(self.compound_ratio(data))) <= _UNDERSTATED:
-            return []
-        return [
-            'response="individuals" counts animals as independent, but they came in groups, so '
-            f"standard errors of density and detection can be {factor:.1f} times too small, and "
-            "AIC favours large models. Use (1|sample) in density, or mle() with no random effect, "
-            "which allows for the groups."
-        ]
 
     def dispersions(self, eta: Arrays, extras: Arrays, data: DistanceRecords) -> list[Dispersion]:
         mean, grouping = self.compound_means(eta, extras, data), self.compound_ratio(data)
@@ -252,36 +242,36 @@ class DistanceSampling(
 
         if name == "detection":
             return Quantity(LOGIT, {"detection": cells}, cells.index, logit)
+        log_area = np.log(data.effort_in(rows)) + arrays.log_reach(data)
         return Quantity(
             LOG,
             {"detection": cells},
             cells.index,
             lambda eta, extras: log_share(eta, extras) + eta["log_area"],
-            given={"log_area": np.log(data.effort_in(rows)) + arrays.log_reach(data)},
+            given={"log_area": log_area},
+            bounds=(0, np.exp(log_area)),
         )
 
     def latent_state(self, data: DistanceRecords) -> Latent:
         return Latent(data.cells, "the number in the covered area", None, self._totals(data))
 
     def latent(
-        self, eta: Arrays, extras: Arrays, obs: Arrays, size: int
+        self, eta: Arrays, extras: Arrays, obs: Distances, size: int
     ) -> Float[Array, "size samples"]:
         """Those that were missed are Poisson; or negative binomial, given the count."""
-        log_scale = eta["detection"] - obs["log_width"]
+        log_scale = eta["detection"] - obs.log_width
         share = self._under_key(lambda shape: self._log_bands(log_scale, shape, obs)[-1], extras)
-        covered = 1 - (obs["edges"][0] if self.binned else obs.get("left", 0)) ** self.power
-        unseen = jnp.maximum(covered - jnp.where(obs["surveyed"], jnp.exp(share), 0), 0)
-        mean, missed = jnp.exp(eta["density"] + obs["log_area"]) * unseen, jnp.arange(size)[:, None]
+        left = obs.edges[0] if self.binned else obs.left
+        covered = 1 if left is None else 1 - left**self.power
+        unseen = jnp.maximum(covered - jnp.where(obs.surveyed, jnp.exp(share), 0), 0)
+        mean, missed = jnp.exp(eta["density"] + obs.log_area) * unseen, jnp.arange(size)[:, None]
         rest = -mean
         if self.mixture == "negbin":
-            seen = jnp.where(obs["surveyed"], jnp.exp(eta["density"] + obs["log_area"] + share), 0)
-            shape = 1 / extras["dispersion"] + obs["count"]
+            seen = jnp.where(obs.surveyed, jnp.exp(eta["density"] + obs.log_area + share), 0)
+            shape = 1 / extras["dispersion"] + obs.counted
             mean = mean * shape / (1 / extras["dispersion"] + seen)
             rest = log_rising(shape, 1.0 * missed) - (shape + missed) * jnp.log1p(mean / shape)
         return jnp.exp(times_log(missed, jnp.log(mean)) + rest - jax.lax.lgamma(missed + 1.0))
-
-    def plots(self) -> dict[str, Callable[..., Any]]:
-        return {"detection": plots.detection_function, "qq": plots.quantile_quantile}
 
     def simulate(
         self, rng: np.random.Generator, eta: Arrays, extras: Arrays, data: DistanceRecords

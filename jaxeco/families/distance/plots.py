@@ -6,11 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxeco.core.family import Arrays
+from jaxeco.core.about import Plot
+from jaxeco.core.parts import Arrays
 from jaxeco.data.transects.records import DistanceRecords
 from jaxeco.errors import DataError, choice, whole
 from jaxeco.families.distance import checks
 from jaxeco.families.distance.arrays import power_of
+from jaxeco.io.colours import BLUE, COLOURS, GREY
 from jaxeco.results.view import FitView
 
 _DRAWS, _STEPS, _MOST_SCALES = 200, 200, 500
@@ -69,7 +71,7 @@ def detection_function(
         show: "probability" for g(y), with each bar divided by its area; or "distances" for their
             density, which at a point rises before it falls.
     """
-    from jaxeco.results.plots import style
+    from jaxeco.io import figures
 
     data, arguments = _arguments(fit)
     show, power = choice("show", show, ["probability", "distances"]), power_of(data)
@@ -97,18 +99,18 @@ def detection_function(
     ax.bar(edges[:-1], heights, np.diff(edges), align="edge", color="0.88", ec="0.6", label="seen")
     if len(pooled) > 1:
         band = np.quantile(pooled, [0.025, 0.975], axis=0)
-        ax.fill_between(grid, *band, color=style.BLUE, alpha=0.25, lw=0, label="95% band", zorder=2)
-    ax.plot(grid, pooled.mean(0), color=style.BLUE, lw=2, label="fitted")
+        ax.fill_between(grid, *band, color=BLUE, alpha=0.25, lw=0, label="95% band", zorder=2)
+    ax.plot(grid, pooled.mean(0), color=BLUE, lw=2, label="fitted")
     if by is not None:
         codes, levels = pd.factorize(data.cells.column(by, "by").where(some), sort=True)
-        if len(levels) >= len(style.COLOURS):
+        if len(levels) >= len(COLOURS):
             raise DataError(
-                f"by={by!r} has {len(levels)} values, and at most {len(style.COLOURS) - 1} can be "
+                f"by={by!r} has {len(levels)} values, and at most {len(COLOURS) - 1} can be "
                 f'drawn. Use plot("effect", "detection", {by!r}).'
             )
         for k, level in enumerate(levels):
-            look = {"color": style.COLOURS[k + 1], "dashes": (4, 1.5) + (1, 1.5) * k}
-            label = style.plain(f"{by} {level}")
+            look = {"color": COLOURS[k + 1], "dashes": (4, 1.5) + (1, 1.5) * k}
+            label = figures.plain(f"{by} {level}")
             ax.plot(grid, curves(codes == k)[0].mean(0), label=label, **look)
     ax.set_xlim(0, width)
     ax.set_xlabel(f"{'radial' if power == 2 else 'perpendicular'} distance ({data.distance_unit})")
@@ -117,12 +119,11 @@ def detection_function(
         if show == "probability"
         else f"probability density (per {data.distance_unit})"
     )
-    style.legend(ax)
+    figures.legend(ax)
 
 
 def quantile_quantile(fit: FitView[DistanceRecords], ax: Any) -> None:
     """The fitted distribution function at each distance, or each cutpoint, against the observed."""
-    from jaxeco.results.plots import style
 
     data, arguments = _arguments(fit)
     if data.cutpoints is None:
@@ -131,10 +132,18 @@ def quantile_quantile(fit: FitView[DistanceRecords], ax: Any) -> None:
     else:
         bins = np.mean([checks.pooled_bins(*each, data, data.cutpoints) for each in arguments], 0)
         observed, fitted = bins.cumsum(1) / bins.sum(1, keepdims=True)
-    ax.plot([0, 1], [0, 1], color=style.GREY, lw=1, zorder=3)
-    ax.plot(observed, fitted, "o", color=style.BLUE, ms=6 if len(fitted) < 50 else 2.5)
+    ax.plot([0, 1], [0, 1], color=GREY, lw=1, zorder=3)
+    ax.plot(observed, fitted, "o", color=BLUE, ms=6 if len(fitted) < 50 else 2.5)
     ax.set(
         xlabel="observed share of the distances",
         ylabel="fitted share of the distances",
         aspect="equal",
     )
+
+
+PLOTS = {
+    "detection": Plot(detection_function, "The fitted detection function, over the distances."),
+    "qq": Plot(
+        quantile_quantile, "The fitted distribution of the distances, against the observed."
+    ),
+}

@@ -4,7 +4,7 @@ import itertools
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,23 +12,27 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from jaxeco.core.family import Arrays, Observed, Part
+from jaxeco.core.about import About
 from jaxeco.core.links import LOG, LOGIT
-from jaxeco.core.protocols import DependentStates, LatentStates, Predicts, Statistic
+from jaxeco.core.observed import Observed, PerVisit
+from jaxeco.core.parts import Arrays, Part
+from jaxeco.core.protocols import DependentStates, LatentStates, SparseChiSquare, Statistic
 from jaxeco.core.quantities import Latent, Quantity, Simulated, shown_cells
-from jaxeco.core.specification import Specification
+from jaxeco.core.specification import specify
 from jaxeco.data.base import records_of
 from jaxeco.data.cells import Cells
 from jaxeco.data.survey.records import SurveyRecords
 from jaxeco.data.survey.survey import Survey
 from jaxeco.errors import DataError, choice
+from jaxeco.families.shared import papers
 from jaxeco.families.shared.detections import detect, draw_category, mackenzie_bailey, outcome
 from jaxeco.families.shared.multinomial_logit import crossed_rows, named_positions
 from jaxeco.families.shared.registry import constructor
-from jaxeco.families.shared.surveys import SurveyFamily, observe_visits, visits_of
+from jaxeco.families.shared.surveys import SurveyFamily, observe_visits, site_states
 from jaxeco.formula.parsing import read_formula
 from jaxeco.io.names import label
 from jaxeco.kernels import states as kernel
+from jaxeco.kernels.visits import RECTANGLE, Visits
 from jaxeco.model import Model
 
 MAX_SPECIES = 8
@@ -36,16 +40,33 @@ Term = tuple[int, ...]  # the species that it is about
 _OF_STATES = ("occupancy", "conditional_occupancy", "joint_occupancy")
 
 
+class BySpecies(NamedTuple):
+    sign: PerVisit[Float[Any, "*visits"]]
+    detected: Bool[Any, "species sites"]
+    species: PerVisit[Int[Any, " visits"]] = None  # if they are a list
+    visits: Visits = RECTANGLE
+
+
 @dataclass(frozen=True)
-class Cooccurrence(
-    SurveyFamily, LatentStates[SurveyRecords], DependentStates, Predicts[SurveyRecords]
-):
+class Cooccurrence(SurveyFamily, LatentStates[SurveyRecords], DependentStates):
     species: tuple[str, ...] = ()
     interactions: tuple[Term, ...] = ()
     # The covariates of occupancy that differ between species. Only predictions read it.
     by_species: tuple[str, ...] = field(default=(), compare=False, repr=False)
 
-    title = "Co-occurrence"
+    def about(self, data: SurveyRecords) -> About:
+        words = {
+            name: name.replace("_", " ")
+            + (" odds ratio" if len(term) > 1 else " probability, with the other species absent")
+            for name, term in self._terms.items()
+        }
+        return About(
+            "Co-occurrence",
+            "Each site holds some set of the species, which may attract or avoid each other. "
+            "Visits miss each species independently of the others.",
+            (papers.COOCCURRENCE,),
+            quantities=words,
+        )
 
     def name(self, kind: str, term: Term) -> str:
         return "_".join([kind, *(re.sub(r"\W+", "_", self.species[k]) for k in term)])
@@ -95,19 +116,19 @@ class Cooccurrence(
         return data.without(cells & (species == self._detections.index(part)))
 
     def observe(self, data: SurveyRecords) -> Observed:
-        by_visit = {"sign": np.nan_to_num(2 * data.y - 1)}
-        by_visit |= {"species": data.cells.positions("species")} if data.listed else {}
-        return observe_visits(data, by_visit, {"detected": data.any(data.y > 0)})
+        sign, detected = np.nan_to_num(2 * data.y - 1), data.any(data.y > 0)
+        species = data.cells.positions("species") if data.listed else None
+        return observe_visits(data, BySpecies(sign, detected, species))
 
-    def _joint(self, eta: Arrays, obs: Arrays) -> tuple[kernel.ByState, kernel.ByState]:
-        visits, logits = visits_of(obs), [eta[name] for name in self._detections]
-        logit = _choose(obs["species"], logits) if "species" in obs else jnp.concatenate(logits)
-        if_present = visits.log_product(visits.arrange(outcome(logit, obs["sign"])))
-        if_absent = jnp.where(obs["detected"], -jnp.inf, 0)
+    def _joint(self, eta: Arrays, obs: BySpecies) -> tuple[kernel.ByState, kernel.ByState]:
+        visits, logits = obs.visits, [eta[name] for name in self._detections]
+        logit = jnp.concatenate(logits) if obs.species is None else _choose(obs.species, logits)
+        if_present = visits.log_product(visits.arrange(outcome(logit, obs.sign)))
+        if_absent = jnp.where(obs.detected, -jnp.inf, 0)
         emission = jnp.where(self._present[..., None], if_present, if_absent).sum(1)
         return self._log_odds(eta), emission
 
-    def loglik(self, eta: Arrays, extras: Arrays, obs: Arrays) -> Float[Array, " sites"]:
+    def loglik(self, eta: Arrays, extras: Arrays, obs: BySpecies) -> Float[Array, " sites"]:
         return kernel.loglik(*self._joint(eta, obs))
 
     def quantities(self, data: SurveyRecords) -> tuple[str, ...]:
@@ -158,7 +179,8 @@ class Cooccurrence(
             )
             return jax.nn.logsumexp(yes, 0) - jax.nn.logsumexp(no, 0)
 
-        return Quantity(LOGIT, cells, index, logit, given={"kind": kind}, rows=shown)
+        quantity = Quantity(LOGIT, cells, index, logit, given={"kind": kind}, rows=shown)
+        return quantity._replace(outcomes=() if name == "occupancy" else tuple(axes))
 
     def _detection(self, data: SurveyRecords, rows: Cells | None) -> Quantity:
         if rows is None:
@@ -175,17 +197,23 @@ class Cooccurrence(
         parts = dict.fromkeys(self._detections, cells)
         return Quantity(LOGIT, parts, index, logit, given={"kind": kind}, rows=shown)
 
+    def at_risk(self, data: SurveyRecords, name: str, rows: Cells) -> Float[np.ndarray, " rows"]:
+        if name not in self._detections or data.listed:
+            return super().at_risk(data, name, rows)
+        made = self.parts(data)[name].used.ravel()
+        return made * (1.0 if data.freq is None else data.freq[rows.positions("site")])
+
     def latent_state(self, data: SurveyRecords) -> Latent:
-        return Latent(data.groups, "occupancy")
+        return site_states(data.groups, "occupancy")
 
     def latent(
-        self, eta: Arrays, extras: Arrays, obs: Arrays, size: int
+        self, eta: Arrays, extras: Arrays, obs: BySpecies, size: int
     ) -> Float[Array, "2 species sites"]:
         posterior = kernel.shares(jnp.add(*self._joint(eta, obs)))
         return np.stack([~self._present.T, self._present.T]).astype(posterior.dtype) @ posterior
 
     def draw_latent(
-        self, key: PRNGKeyArray, eta: Arrays, extras: Arrays, obs: Arrays
+        self, key: PRNGKeyArray, eta: Arrays, extras: Arrays, obs: BySpecies
     ) -> Bool[Array, "species sites"]:
         state = jax.random.categorical(key, jnp.add(*self._joint(eta, obs)), axis=0)
         return jnp.asarray(self._present)[state].T
@@ -228,7 +256,7 @@ class Cooccurrence(
                 total += (seen[:, pair].all(1).sum() - expected) ** 2 / expected
             return float(total)
 
-        return {"MacKenzie-Bailey": histories, "chi-square of pairs": together}
+        return {"MacKenzie-Bailey": SparseChiSquare(histories), "chi-square of pairs": together}
 
 
 def _choose(which: Array, choices: list[Array]) -> Array:
@@ -345,4 +373,4 @@ def cooccurrence(
             family.name(x, term): priors[x] for x in terms if x in priors for term in terms[x]
         }
         priors = shared | {key: each for key, each in priors.items() if not terms.get(key)}
-    return Model(Specification(family, data, formulas, priors, missing, hold))
+    return Model(specify(family, data, formulas, priors, missing, hold))

@@ -8,34 +8,40 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from jaxeco.core.family import Arrays, Observed, Part
+from jaxeco.core.about import About
 from jaxeco.core.links import LOGIT
-from jaxeco.core.protocols import (
-    DependentStates,
-    LatentStates,
-    Predicts,
-    Statistic,
-)
+from jaxeco.core.observed import Observed
+from jaxeco.core.parts import Arrays, Part
+from jaxeco.core.protocols import DependentStates, LatentStates, SparseChiSquare, Statistic
 from jaxeco.core.quantities import (
     Latent,
     Quantity,
     Simulated,
 )
-from jaxeco.core.specification import Specification
+from jaxeco.core.specification import specify
 from jaxeco.data.base import records_of
 from jaxeco.data.cells import Cells
 from jaxeco.data.survey.records import SurveyRecords
 from jaxeco.data.survey.survey import Survey
 from jaxeco.errors import DataError
 from jaxeco.families.occupancy import projection
+from jaxeco.families.shared import papers
+from jaxeco.families.shared.chain import HiddenMarkov, draw_states, marginals
 from jaxeco.families.shared.detections import (
+    Detections,
     detect,
+    detections_of,
     mackenzie_bailey,
-    observe_detections,
     records_if_occupied,
 )
 from jaxeco.families.shared.registry import constructor
-from jaxeco.families.shared.surveys import SurveyFamily, require_first_season
+from jaxeco.families.shared.surveys import (
+    SurveyFamily,
+    informed,
+    observe_visits,
+    require_first_season,
+    site_states,
+)
 from jaxeco.kernels import dynamic_occupancy as kernel
 from jaxeco.kernels import hmm
 from jaxeco.model import Model
@@ -43,25 +49,26 @@ from jaxeco.model import Model
 _STATE_PARTS = ("occupancy", "colonization", "persistence")
 
 
-def _unfold(eta: Arrays, step: Any) -> Float[np.ndarray, "sites seasons"]:
-    """Each season's state from the one before, where `step` turns a chance into a state."""
+def _sites(eta: Arrays) -> HiddenMarkov:
+    """The states are occupied, and then empty."""
     initial, colonization, persistence = (LOGIT.inverse(eta[name]) for name in _STATE_PARTS)
-    states = [step(initial)]
-    for arrive, stay in zip(colonization.T, persistence.T, strict=True):
-        states.append(step(states[-1] * stay + (1 - states[-1]) * arrive))
-    return np.stack(states, axis=1)
+    occupied = np.stack([persistence, colonization], -1)
+    return HiddenMarkov(*(np.stack([each, 1 - each], -1) for each in (initial, occupied)))
 
 
 @dataclass(frozen=True)
-class DynamicOccupancy(
-    SurveyFamily, LatentStates[SurveyRecords], DependentStates, Predicts[SurveyRecords]
-):
-    title = "Dynamic occupancy"
+class DynamicOccupancy(SurveyFamily, LatentStates[SurveyRecords], DependentStates):
+    def about(self, data: SurveyRecords) -> About:
+        return About(
+            "Dynamic occupancy",
+            "Each site is occupied or not within a season. Between seasons an empty site may be "
+            "colonised, and the species may persist at an occupied one. Visits may miss it.",
+            (papers.DYNAMIC,),
+            parts={"occupancy": "first-season occupancy"},
+        )
 
     def parts(self, data: SurveyRecords) -> dict[str, Part]:
-        seasons = data.groups
-        # An interval matters if the site is surveyed at any time after it.
-        later = np.logical_or.accumulate(data.any()[:, ::-1], axis=1)[:, ::-1]
+        seasons, later = data.groups, informed(data)
         interval = Part(LOGIT, seasons.take("season", np.arange(later.shape[1] - 1)), later[:, 1:])
         return {
             "occupancy": Part(LOGIT, seasons.at_first("season"), later[:, 0]),
@@ -78,13 +85,13 @@ class DynamicOccupancy(
         return super().drop(data, part, cells)
 
     def observe(self, data: SurveyRecords) -> Observed:
-        return observe_detections(data)
+        return observe_visits(data, detections_of(data))
 
-    def _chain(self, eta: Arrays, obs: Arrays) -> tuple[kernel.Chain, Array]:
+    def _chain(self, eta: Arrays, obs: Detections) -> tuple[kernel.Chain, Array]:
         initial, colonization, persistence = (LOGIT.inverse(eta[name]) for name in _STATE_PARTS)
         return kernel.surveyed(initial, colonization, persistence, *records_if_occupied(eta, obs))
 
-    def loglik(self, eta: Arrays, extras: Arrays, obs: Arrays) -> Float[Array, " sites"]:
+    def loglik(self, eta: Arrays, extras: Arrays, obs: Detections) -> Float[Array, " sites"]:
         chain, log_scale = self._chain(eta, obs)
         return kernel.loglik(chain) + log_scale
 
@@ -104,41 +111,39 @@ class DynamicOccupancy(
         return persistence._replace(combine=lambda eta, extras: -eta["persistence"])
 
     def latent_state(self, data: SurveyRecords) -> Latent:
-        return Latent(data.groups, "occupancy")
+        return site_states(data.groups, "occupancy")
 
     def latent(
-        self, eta: Arrays, extras: Arrays, obs: Arrays, size: int
+        self, eta: Arrays, extras: Arrays, obs: Detections, size: int
     ) -> Float[Array, "2 seasons sites"]:
         occupied = kernel.smoothed(self._chain(eta, obs)[0])
         return jnp.stack([1 - occupied, occupied])
 
     def draw_latent(
-        self, key: PRNGKeyArray, eta: Arrays, extras: Arrays, obs: Arrays
+        self, key: PRNGKeyArray, eta: Arrays, extras: Arrays, obs: Detections
     ) -> Int[Array, "seasons sites"]:
         return hmm.sample_path(key, *kernel.as_hmm(self._chain(eta, obs)[0]))
 
     def simulate(
         self, rng: np.random.Generator, eta: Arrays, extras: Arrays, data: SurveyRecords
     ) -> Simulated[SurveyRecords]:
-        occupied = _unfold(eta, lambda chance: 1.0 * (rng.uniform(size=len(chance)) < chance))
+        occupied = draw_states(rng, _sites(eta)) == 0
         return detect(rng, data.expand(occupied) * LOGIT.inverse(eta["detection"]), data)
 
     def expected(
         self, eta: Arrays, extras: Arrays, data: SurveyRecords
     ) -> Float[np.ndarray, "*cells"]:
-        return data.expand(_unfold(eta, np.asarray)) * LOGIT.inverse(eta["detection"])
+        return data.expand(marginals(_sites(eta))[..., 0]) * LOGIT.inverse(eta["detection"])
 
     def statistics(self) -> dict[str, Statistic]:
         def histories(eta: Arrays, extras: Arrays, data: SurveyRecords) -> float:
-            occupancy, detection = _unfold(eta, np.asarray), LOGIT.inverse(eta["detection"])
+            occupancy, detection = marginals(_sites(eta))[..., 0], LOGIT.inverse(eta["detection"])
             return mackenzie_bailey(data, occupancy[None], detection[None])
 
-        def site_totals(eta: Arrays, extras: Arrays, data: SurveyRecords) -> float:
-            """Sites that differ in ways that last from season to season show up here."""
-            expected = data.total(self.expected(eta, extras, data), 1)
-            return float(((np.sqrt(data.total(data.y, 1)) - np.sqrt(expected)) ** 2).sum())
-
-        return {"MacKenzie-Bailey": histories, "Freeman-Tukey of site totals": site_totals}
+        return {
+            "MacKenzie-Bailey": SparseChiSquare(histories),
+            "Freeman-Tukey of site totals": self.freeman_tukey_of_sites,
+        }
 
 
 @constructor(Survey)
@@ -188,4 +193,4 @@ def dynamic_occupancy(
         "persistence": persistence,
         "detection": detection,
     }
-    return Model(Specification(DynamicOccupancy(), data, formulas, priors, missing, hold))
+    return Model(specify(DynamicOccupancy(), data, formulas, priors, missing, hold))

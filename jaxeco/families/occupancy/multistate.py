@@ -1,26 +1,30 @@
 """Occupancy with several ordered states, such as present and breeding, in one season or many."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from jaxeco.core.family import Arrays, Observed, Part
+from jaxeco.core.about import About
 from jaxeco.core.links import LOGIT
-from jaxeco.core.protocols import DependentStates, LatentStates, Predicts, Statistic
+from jaxeco.core.observed import Observed, PerVisit
+from jaxeco.core.parts import Arrays, Part
+from jaxeco.core.protocols import DependentStates, LatentStates, SparseChiSquare, Statistic
 from jaxeco.core.quantities import Latent, Quantity, Simulated, shown_cells
-from jaxeco.core.specification import Specification
+from jaxeco.core.specification import specify
 from jaxeco.data.base import records_of
 from jaxeco.data.cells import Cells
 from jaxeco.data.survey.records import SurveyRecords
 from jaxeco.data.survey.survey import Survey
 from jaxeco.errors import DataError, whole
+from jaxeco.families.shared import papers
+from jaxeco.families.shared.chain import HiddenMarkov, draw_states, marginals
 from jaxeco.families.shared.detections import chi_square_of_histories, draw_category
-from jaxeco.families.shared.multinomial_logit import Outcomes
+from jaxeco.families.shared.multinomial_logit import Outcomes, shares
 from jaxeco.families.shared.registry import constructor
 from jaxeco.families.shared.surveys import (
     SurveyFamily,
@@ -28,32 +32,39 @@ from jaxeco.families.shared.surveys import (
     informed,
     observe_crossed,
     require_first_season,
+    site_states,
     uncrossed,
 )
 from jaxeco.io.values import refuse
 from jaxeco.kernels import hmm
 from jaxeco.kernels import states as kernel
+from jaxeco.kernels.visits import RECTANGLE, Visits
 from jaxeco.model import Model
 
 MAX_STATES = 9
-
-
-def _softmax(logits: Float[np.ndarray, "... outcomes"]) -> Float[np.ndarray, "... outcomes"]:
-    terms = np.exp(logits - logits.max(-1, keepdims=True))
-    return terms / terms.sum(-1, keepdims=True)
 
 
 def _after_zero(logits: Float[np.ndarray, "... k"]) -> Float[np.ndarray, "... k+1"]:
     return np.concatenate([np.zeros_like(logits[..., :1]), logits], -1)
 
 
+class Codes(NamedTuple):
+    code: PerVisit[Float[Any, "*visits"]]  # y + 1, and 0 for no visit
+    highest: Float[Any, "*groups"]
+    visits: Visits = RECTANGLE
+
+
 @dataclass(frozen=True)
-class MultistateOccupancy(
-    SurveyFamily, LatentStates[SurveyRecords], DependentStates, Predicts[SurveyRecords]
-):
+class MultistateOccupancy(SurveyFamily, LatentStates[SurveyRecords], DependentStates):
     states: int = 2  # the occupied ones; 0 is empty
 
-    title = "Multistate occupancy"
+    def about(self, data: SurveyRecords) -> About:
+        return About(
+            "Multistate occupancy",
+            "Each site is empty or in one of several ordered states. A visit may record a lower "
+            "state than the true one, but never a higher.",
+            (papers.STATES, papers.DYNAMIC_STATES),
+        )
 
     def _outcomes(self, name: str) -> Outcomes:
         occupied, every = pd.RangeIndex(1, self.states + 1), pd.RangeIndex(self.states + 1)
@@ -101,21 +112,20 @@ class MultistateOccupancy(
         return data.without(data.expand(np.pad(lost, ((0, 0), (1, 0)))))
 
     def observe(self, data: SurveyRecords) -> Observed:
-        """`code` is y + 1, and 0 for no visit."""
-        by_visit = {"code": np.nan_to_num(data.y + 1)}
-        return observe_crossed(data, by_visit, {"highest": data.largest()}, self.states**2)
+        codes = Codes(np.nan_to_num(data.y + 1), data.largest())
+        return observe_crossed(data, codes, self.states**2)
 
-    def _log_emission(self, eta: Arrays, obs: Arrays) -> Float[Array, "states *seasons sites"]:
-        logits, code, visits = uncrossed(eta["detection"], obs["code"], obs, (self.states,) * 2)
-        logs = [jnp.zeros_like(obs["highest"])]
+    def _log_emission(self, eta: Arrays, obs: Codes) -> Float[Array, "states *seasons sites"]:
+        logits, code, visits = uncrossed(eta["detection"], obs.code, obs.visits, (self.states,) * 2)
+        logs = [jnp.zeros_like(obs.highest)]
         for state in range(1, self.states + 1):
             own = jnp.concatenate([jnp.zeros_like(code)[None], logits[state - 1, :state]])
             codes = np.arange(1, state + 2).reshape(-1, *[1] * code.ndim)
             terms = jnp.where(code == codes, own, 0).sum(0) - kernel.log_total(own)
             logs.append(visits.total(jnp.where(code > 0, terms, 0)))
-        return jnp.stack([jnp.where(obs["highest"] > k, -jnp.inf, x) for k, x in enumerate(logs)])
+        return jnp.stack([jnp.where(obs.highest > k, -jnp.inf, x) for k, x in enumerate(logs)])
 
-    def _chain(self, eta: Arrays, obs: Arrays) -> tuple[tuple[Array, Array, Array], Array]:
+    def _chain(self, eta: Arrays, obs: Codes) -> tuple[tuple[Array, Array, Array], Array]:
         """The arguments of `hmm`, and the term to add to its `loglik`. One season has no moves."""
         initial = kernel.shares(jnp.pad(eta["occupancy"], ((1, 0), (0, 0))))
         logs = self._log_emission(eta, obs).reshape(len(initial), -1, initial.shape[-1])
@@ -126,51 +136,47 @@ class MultistateOccupancy(
             moves = jnp.moveaxis(kernel.shares(jnp.moveaxis(logits, 2, 0)), 0, 2)
         return (initial, moves, emission.swapaxes(0, 1)), log_scale.sum(0)
 
-    def loglik(self, eta: Arrays, extras: Arrays, obs: Arrays) -> Float[Array, " sites"]:
+    def loglik(self, eta: Arrays, extras: Arrays, obs: Codes) -> Float[Array, " sites"]:
         chain, log_scale = self._chain(eta, obs)
         return hmm.loglik(*chain) + log_scale
-
-    def quantities(self, data: SurveyRecords) -> tuple[str, ...]:
-        return "occupancy", "detection", *["transition"] * len(data.seasonal)
 
     def quantity(self, data: SurveyRecords, name: str, rows: Cells | None) -> Quantity:
         if name == "occupancy" and rows is not None and data.seasonal:
             require_first_season(data, rows, name, "use latent_total().")
         own = self._rows(data, name) if rows is None else rows
-        return self._outcomes(name).quantity(name, own, new=rows is not None)
+        quantity = self._outcomes(name).quantity(name, own, new=rows is not None)
+        return quantity._replace(exclusive=name == "occupancy")
 
     def latent_state(self, data: SurveyRecords) -> Latent:
         names = tuple(str(k + 1) for k in range(self.states))
-        return Latent(data.groups, "occupancy", self.states + 1, states=names)
+        return site_states(data.groups, "occupancy", self.states + 1, states=names)
 
     def latent(
-        self, eta: Arrays, extras: Arrays, obs: Arrays, size: int
+        self, eta: Arrays, extras: Arrays, obs: Codes, size: int
     ) -> Float[Array, "states *seasons sites"]:
         smoothed = hmm.smoothed(*self._chain(eta, obs)[0]).swapaxes(0, 1)
-        return smoothed.reshape(-1, *obs["highest"].shape)
+        return smoothed.reshape(-1, *obs.highest.shape)
 
     def draw_latent(
-        self, key: PRNGKeyArray, eta: Arrays, extras: Arrays, obs: Arrays
+        self, key: PRNGKeyArray, eta: Arrays, extras: Arrays, obs: Codes
     ) -> Int[Array, "*seasons sites"]:
-        return hmm.sample_path(key, *self._chain(eta, obs)[0]).reshape(obs["highest"].shape)
+        return hmm.sample_path(key, *self._chain(eta, obs)[0]).reshape(obs.highest.shape)
 
-    def _unfold(
-        self, eta: Arrays, step: Callable[[np.ndarray], np.ndarray]
+    def _sites(self, eta: Arrays) -> HiddenMarkov:
+        initial = shares(_after_zero(eta["occupancy"]))
+        logits = eta.get("transition", np.zeros((len(initial), 0, 1, 1)))
+        return HiddenMarkov(initial, shares(logits, self._outcomes("transition").free))
+
+    def _by_state(
+        self, chances: Float[np.ndarray, "sites seasons states"], data: SurveyRecords
     ) -> Float[np.ndarray, "states sites *seasons"]:
-        """Each season's states from those before, where `step` turns chances into a state."""
-        states = [step(_softmax(_after_zero(eta["occupancy"])).T)]
-        if "transition" not in eta:
-            return states[0]
-        moves = _softmax(np.where(self._outcomes("transition").free, eta["transition"], 0))
-        for move in moves.swapaxes(0, 1):
-            states.append(step(np.einsum("iu,uij->ju", states[-1], move)))
-        return np.stack(states, -1)
+        return np.moveaxis(chances, -1, 0).reshape(-1, *data.groups.shape)
 
     def _chances(self, eta: Arrays, data: SurveyRecords) -> Float[np.ndarray, "states y *cells"]:
         logits = eta["detection"].reshape(*data.y.shape, self.states, self.states)
         logits = np.where(self._outcomes("detection").free, logits, -np.inf)
         logits = np.concatenate([np.full_like(logits[..., :1, :], -np.inf), logits], -2)
-        return np.moveaxis(_softmax(_after_zero(logits)), (-2, -1), (0, 1))
+        return np.moveaxis(shares(_after_zero(logits)), (-2, -1), (0, 1))
 
     def _mixed(
         self, weights: np.ndarray, eta: Arrays, data: SurveyRecords
@@ -181,25 +187,24 @@ class MultistateOccupancy(
     def simulate(
         self, rng: np.random.Generator, eta: Arrays, extras: Arrays, data: SurveyRecords
     ) -> Simulated[SurveyRecords]:
-        states = self._unfold(eta, lambda p: np.eye(self.states + 1)[:, draw_category(rng, p)])
+        states = self._by_state(np.eye(self.states + 1)[draw_states(rng, self._sites(eta))], data)
         return Simulated(data.with_y(draw_category(rng, self._mixed(states, eta, data))))
 
     def expected(
         self, eta: Arrays, extras: Arrays, data: SurveyRecords
     ) -> Float[np.ndarray, "*cells"]:
-        chances = self._mixed(self._unfold(eta, np.asarray), eta, data)
+        chances = self._mixed(self._by_state(marginals(self._sites(eta)), data), eta, data)
         return np.tensordot(np.arange(self.states + 1), chances, 1)
 
     def statistics(self) -> dict[str, Statistic]:
         def histories(eta: Arrays, extras: Arrays, data: SurveyRecords) -> float:
-            weights = self._unfold(eta, np.asarray)
+            weights = self._by_state(marginals(self._sites(eta)), data)
             return chi_square_of_histories(data, weights, self._chances(eta, data))
 
-        def site_totals(eta: Arrays, extras: Arrays, data: SurveyRecords) -> float:
-            expected = data.total(self.expected(eta, extras, data), 1)
-            return float(((np.sqrt(data.total(data.y, 1)) - np.sqrt(expected)) ** 2).sum())
-
-        return {"MacKenzie-Bailey": histories, "Freeman-Tukey of site totals": site_totals}
+        return {
+            "MacKenzie-Bailey": SparseChiSquare(histories),
+            "Freeman-Tukey of site totals": self.freeman_tukey_of_sites,
+        }
 
 
 def _count_states(data: SurveyRecords, given: Any) -> int:
@@ -263,4 +268,4 @@ def multistate_occupancy(
     elif transition is not None:
         raise DataError("transition needs a survey with seasons. Add them, or leave it out.")
     family = MultistateOccupancy(_count_states(data, states))
-    return Model(Specification(family, data, formulas, priors, missing, hold))
+    return Model(specify(family, data, formulas, priors, missing, hold))

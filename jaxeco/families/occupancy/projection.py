@@ -13,8 +13,8 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float, Int
 
-from jaxeco.core.family import Arrays
 from jaxeco.core.links import LOGIT
+from jaxeco.core.parts import Arrays
 from jaxeco.core.quantities import Quantity
 from jaxeco.data.cells import Cells, Column
 from jaxeco.data.keys import pick

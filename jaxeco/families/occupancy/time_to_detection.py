@@ -3,40 +3,57 @@
 import numbers
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
-from jaxeco.core.family import Arrays, Extra, Observed, Part
+from jaxeco.core.about import About, Nestings
 from jaxeco.core.links import LOG, Link
-from jaxeco.core.protocols import Censors, Statistic
+from jaxeco.core.observed import Observed, PerVisit
+from jaxeco.core.parts import Arrays, Extra, Part
+from jaxeco.core.protocols import SparseChiSquare, Statistic
 from jaxeco.core.quantities import Simulated
-from jaxeco.core.specification import Specification
+from jaxeco.core.specification import specify
 from jaxeco.data.base import records_of
 from jaxeco.data.survey.records import SurveyRecords
 from jaxeco.data.survey.survey import Survey
 from jaxeco.errors import DataError, choice, warn
 from jaxeco.families.occupancy.two_states import TwoStates
+from jaxeco.families.shared import papers
 from jaxeco.families.shared.detections import mackenzie_bailey
 from jaxeco.families.shared.registry import constructor
-from jaxeco.families.shared.surveys import observe_visits, visits_of
+from jaxeco.families.shared.surveys import observe_visits
 from jaxeco.io.values import refuse
 from jaxeco.kernels.numerics import safe_log
+from jaxeco.kernels.visits import RECTANGLE, Visits
 from jaxeco.model import Model
 
 
+class Searches(NamedTuple):
+    found: PerVisit[Float[Any, "*visits"]]
+    searched: PerVisit[Bool[Any, "*visits"]]  # for longer than no time
+    log_time: PerVisit[Float[Any, "*visits"]]
+    undetected: Float[Any, "*groups"]
+    visits: Visits = RECTANGLE
+
+
 @dataclass(frozen=True)
-class TimeToDetection(TwoStates, Censors):
+class TimeToDetection(TwoStates):
     duration: str | float = 1.0
     distribution: str = "exponential"
 
-    title = "Time to detection"
-
-    def options(self) -> dict[str, Any]:
-        return {"duration": self.duration, "distribution": self.distribution}
+    def about(self, data: SurveyRecords) -> About:
+        return About(
+            "Time to detection",
+            "Each site is occupied or not. A search of an occupied site finds the species after "
+            "a random time, unless it ends first.",
+            (papers.TIMES,),
+            options={"duration": self.duration, "distribution": self.distribution},
+            nestings=Nestings(options={"distribution": ["exponential"]}),
+        )
 
     def durations(self, data: SurveyRecords) -> Float[np.ndarray, "*cells"]:
         if not isinstance(self.duration, str):
@@ -65,16 +82,17 @@ class TimeToDetection(TwoStates, Censors):
     def observe(self, data: SurveyRecords) -> Observed:
         found, searched = data.y < self.durations(data), data.y > 0
         log_time = np.log(np.where(searched, data.y, 1))
-        by_visit = {"found": 1.0 * found, "searched": searched, "log_time": log_time}
-        return observe_visits(data, by_visit, {"undetected": 1.0 - data.any(found)})
+        return observe_visits(
+            data, Searches(1.0 * found, searched, log_time, 1.0 - data.any(found))
+        )
 
-    def log_emission(self, eta: Arrays, extras: Arrays, obs: Arrays) -> tuple[Array, Array]:
-        visits, shape = visits_of(obs), extras.get("shape", 1.0)
-        log_cumulative = shape * (eta["detection"] + obs["log_time"])
-        log_hazard = jnp.log(shape) + log_cumulative - obs["log_time"]
-        cumulative = jnp.exp(jnp.where(obs["searched"], log_cumulative, -jnp.inf))
-        terms = obs["found"] * log_hazard - cumulative
-        return safe_log(obs["undetected"]), visits.total(visits.arrange(terms))
+    def log_emission(self, eta: Arrays, extras: Arrays, obs: Searches) -> tuple[Array, Array]:
+        visits, shape = obs.visits, extras.get("shape", 1.0)
+        log_cumulative = shape * (eta["detection"] + obs.log_time)
+        log_hazard = jnp.log(shape) + log_cumulative - obs.log_time
+        cumulative = jnp.exp(jnp.where(obs.searched, log_cumulative, -jnp.inf))
+        terms = obs.found * log_hazard - cumulative
+        return safe_log(obs.undetected), visits.total(visits.arrange(terms))
 
     def _found_by(self, time: np.ndarray, eta: Arrays, extras: Arrays) -> np.ndarray:
         """The chance that an occupied site has given a detection by this time."""
@@ -116,7 +134,7 @@ class TimeToDetection(TwoStates, Censors):
             even = (np.arange(len(shares)) + 0.5) / count
             return float(((shares - even) ** 2).sum() + 1 / (12 * count))
 
-        return {"MacKenzie-Bailey": histories, "Cramer-von Mises of times": times}
+        return {"MacKenzie-Bailey": SparseChiSquare(histories), "Cramer-von Mises of times": times}
 
 
 def _check_times(family: TimeToDetection, data: SurveyRecords) -> None:
@@ -190,4 +208,4 @@ def time_to_detection(
     )
     _check_times(family, data)
     formulas = {"occupancy": occupancy, "detection": detection}
-    return Model(Specification(family, data, formulas, priors, missing, hold))
+    return Model(specify(family, data, formulas, priors, missing, hold))

@@ -2,17 +2,18 @@
 
 from abc import abstractmethod
 from dataclasses import dataclass
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxeco.core.family import Arrays
 from jaxeco.core.links import Link
+from jaxeco.core.parts import Arrays
 from jaxeco.core.protocols import LatentStates
 from jaxeco.core.quantities import Latent
 from jaxeco.data.survey.records import SurveyRecords
-from jaxeco.families.shared.surveys import SurveyFamily
+from jaxeco.families.shared.surveys import SurveyFamily, site_states
 from jaxeco.kernels import states as kernel
 from jaxeco.kernels.numerics import safe_log
 
@@ -22,24 +23,24 @@ class TwoStates(SurveyFamily, LatentStates[SurveyRecords]):
     link: str = "logit"
 
     @abstractmethod
-    def log_emission(self, eta: Arrays, extras: Arrays, obs: Arrays) -> tuple[Array, Array]:
+    def log_emission(self, eta: Arrays, extras: Arrays, obs: Any) -> tuple[Array, Array]:
         """The log chance of each group's records if it is empty, and if it is occupied."""
 
     def occupancy(self, eta: Arrays) -> Float[np.ndarray, "*groups"]:
         return Link(self.link).inverse(eta["occupancy"])
 
-    def _joint(self, eta: Arrays, extras: Arrays, obs: Arrays) -> Float[Array, "2 *seasons sites"]:
+    def _joint(self, eta: Arrays, extras: Arrays, obs: Any) -> Float[Array, "2 *seasons sites"]:
         chances = jnp.stack([Link(self.link).complement(eta["occupancy"]), self.occupancy(eta)])
         return safe_log(chances) + jnp.stack(self.log_emission(eta, extras, obs))
 
-    def loglik(self, eta: Arrays, extras: Arrays, obs: Arrays) -> Float[Array, " sites"]:
+    def loglik(self, eta: Arrays, extras: Arrays, obs: Any) -> Float[Array, " sites"]:
         by_group = kernel.log_total(self._joint(eta, extras, obs))
         return by_group.sum(0) if by_group.ndim > 1 else by_group
 
     def latent_state(self, data: SurveyRecords) -> Latent:
-        return Latent(data.groups, "occupancy")
+        return site_states(data.groups, "occupancy")
 
     def latent(
-        self, eta: Arrays, extras: Arrays, obs: Arrays, size: int
+        self, eta: Arrays, extras: Arrays, obs: Any, size: int
     ) -> Float[Array, "2 *seasons sites"]:
         return kernel.shares(self._joint(eta, extras, obs))

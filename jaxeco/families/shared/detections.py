@@ -1,27 +1,32 @@
 """What the families of detection and non-detection data have in common."""
 
 from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxeco.core.family import Arrays, Observed
+from jaxeco.core.observed import PerVisit
+from jaxeco.core.parts import Arrays
 from jaxeco.core.quantities import (
     Simulated,
 )
 from jaxeco.data.survey.records import SurveyRecords
-from jaxeco.families.shared.surveys import observe_visits, visits_of
-from jaxeco.kernels.visits import Visits
+from jaxeco.kernels.visits import RECTANGLE, Visits
 
 _ENTRIES = 4_000_000
 
 
-def observe_detections(data: SurveyRecords, **by_unit: np.ndarray) -> Observed:
-    """`sign` is 1 for a detection, -1 for none and 0 for no visit."""
-    by_unit["undetected"] = 1.0 - data.any(data.y > 0)
-    return observe_visits(data, {"sign": np.nan_to_num(2 * data.y - 1)}, by_unit)
+class Detections(NamedTuple):
+    sign: PerVisit[Float[Any, "*visits"]]  # 1 for a detection, -1 for none and 0 for no visit
+    undetected: Float[Any, "*groups"]
+    visits: Visits = RECTANGLE
+
+
+def detections_of(data: SurveyRecords) -> Detections:
+    return Detections(np.nan_to_num(2 * data.y - 1), 1.0 - data.any(data.y > 0))
 
 
 def outcome(logit: Float[Array, "..."], sign: Float[Array, "..."]) -> Float[Array, "..."]:
@@ -29,10 +34,10 @@ def outcome(logit: Float[Array, "..."], sign: Float[Array, "..."]) -> Float[Arra
     return jnp.where(sign == 0, 1, jax.nn.sigmoid(sign * logit))
 
 
-def records_if_occupied(eta: Arrays, obs: Arrays) -> tuple[Array, Array, Visits]:
-    """The last three arguments of the occupancy kernels."""
-    visits = visits_of(obs)
-    return visits.arrange(outcome(eta["detection"], obs["sign"])), obs["undetected"], visits
+def records_if_occupied(eta: Arrays, obs: Any) -> tuple[Array, Array, Visits]:
+    """The last three arguments of the occupancy kernels, from the fields of `Detections`."""
+    visits = obs.visits
+    return visits.arrange(outcome(eta["detection"], obs.sign)), obs.undetected, visits
 
 
 def detect(

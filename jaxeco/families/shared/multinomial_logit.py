@@ -1,7 +1,7 @@
-"""Predictions of a multinomial logit: the chance of each outcome, from the logits of them all."""
+"""The multinomial logit: the chance of each outcome, from the logits of them all."""
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,39 +9,55 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxeco.core.family import Arrays
 from jaxeco.core.links import LOGIT
+from jaxeco.core.parts import Arrays
 from jaxeco.core.quantities import Quantity
 from jaxeco.data.cells import Cells
 from jaxeco.errors import DataError, nearest
 from jaxeco.io.names import label
 
 
-def named_positions(rows: Cells, axis: str, labels: pd.Index) -> Int[np.ndarray, " rows"]:
-    """Where among the labels each new row's value of a column lies."""
+def shares(logits: Float[np.ndarray, "... outcomes"], free: Any = True) -> np.ndarray:
+    """Along the last axis, in NumPy. An outcome that is not `free` has a logit of 0."""
+    logits = np.where(free, logits, 0)
+    odds = np.exp(logits - logits.max(-1, keepdims=True))
+    return odds / odds.sum(-1, keepdims=True)
+
+
+def named_positions(
+    rows: Cells, axis: str, labels: pd.Index, *, blanks: bool = False
+) -> Int[np.ndarray, " rows"]:
+    """Where among the labels each new row's value of a column lies; -1 for one of `blanks`."""
     codes, distinct = pd.factorize(rows.column(axis, "newdata"), use_na_sentinel=False)
     known = pd.Index([label(each) for each in labels])
-    found = known.get_indexer([label(each) for each in distinct])
-    for code in np.flatnonzero(found < 0):
+    positions = known.get_indexer([label(each) for each in distinct])
+    for code in np.flatnonzero((positions < 0) & ~(blanks & pd.isna(distinct))):
         raise DataError(
             f"newdata: {axis} is {label(distinct[code])!r} at "
             f"{rows.place(int(np.argmax(codes == code)))}. {nearest(distinct[code], known)}"
         )
-    return found[codes]
+    return positions[codes]
 
 
 def crossed_rows(
-    rows: Cells, axes: dict[str, pd.Index], possible: Bool[np.ndarray, " kinds"], *, new: bool
+    rows: Cells,
+    axes: dict[str, pd.Index],
+    possible: Bool[np.ndarray, " kinds"],
+    *,
+    new: bool,
+    blanks: bool = False,
 ) -> tuple[Cells, pd.Index, Int[np.ndarray, " crossed"], Int[np.ndarray, " crossed"]]:
     """Each row with each possible combination of more axes, unless new rows name their own.
 
-    It gives their cells and their index, and each one's row and flat combination.
+    It gives their cells and their index, and each one's row and flat combination. With `blanks`,
+    a row that leaves such an axis blank takes its first label.
     """
     named = [axis for axis in axes if new and rows.has(axis)]
     wanted = np.broadcast_to(possible, (rows.size, len(possible)))
     for axis, along in zip(axes, np.indices([len(x) for x in axes.values()]), strict=True):
         if axis in named:
-            wanted = wanted & (named_positions(rows, axis, axes[axis])[:, None] == along.ravel())
+            at = named_positions(rows, axis, axes[axis], blanks=blanks)[:, None]
+            wanted = wanted & (at.clip(0) == along.ravel())
     for row in np.flatnonzero(~wanted.any(1))[:1]:
         raise DataError(
             f"newdata: the {' and '.join(named)} of {rows.place(row)} cannot go together. Leave "
@@ -66,7 +82,12 @@ class Outcomes(NamedTuple):
 
     def quantity(self, name: str, rows: Cells, *, new: bool) -> Quantity:
         count = self.free.shape[-1]
-        shown, index, _, target = crossed_rows(rows, self.axes, self.shown.ravel(), new=new)
+        shown, index, row, target = crossed_rows(
+            rows, self.axes, self.shown.ravel(), new=new, blanks=True
+        )
+        blank = np.zeros(rows.size, bool)
+        for axis in filter(rows.has, self.axes if new else ()):
+            blank |= rows.column(axis, "newdata").isna().to_numpy()
         # Run k has the k-th outcome's logit. One that has none repeats a rival's, and is not read.
         free, given = self.free.reshape(-1, count), target // count
         rivals = np.where(free, np.arange(count), free.argmax(1)[:, None])
@@ -80,6 +101,8 @@ class Outcomes(NamedTuple):
             chosen = read & (np.arange(count)[:, None] == eta["target"] % count)
             chosen = jnp.concatenate([chosen, ~chosen.any(0, keepdims=True)])
             rest = jax.nn.logsumexp(jnp.where(chosen, -jnp.inf, logits), axis=0)
-            return jnp.where(chosen, logits, 0).sum(0) - rest
+            return jnp.where(eta["blank"], jnp.nan, jnp.where(chosen, logits, 0).sum(0) - rest)
 
-        return Quantity(LOGIT, {name: runs}, index, logit, given={"target": target}, rows=shown)
+        numbers = {"target": target, "blank": blank[row]}
+        quantity = Quantity(LOGIT, {name: runs}, index, logit, given=numbers, rows=shown)
+        return quantity._replace(outcomes=tuple(self.axes))

@@ -3,6 +3,7 @@
 import functools
 import inspect
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, ParamSpec
 
 from jaxeco.core.specification import Recipe
@@ -60,10 +61,9 @@ def constructor(
                 records_of(data).require(name, forms)
             with recording() as said:
                 model = function(*args, **kwargs)
-            specification_of(model).notes = list(dict.fromkeys(each.message for each in said))
             kept = {key: _kept(value) for key, value in options.items()}
-            specification_of(model).recipe = Recipe(name, data, kept)
-            return model
+            recipe, findings = Recipe(name, data, kept), tuple(dict.fromkeys(said))
+            return Model(replace(specification_of(model), recipe=recipe, findings=findings))
 
         CONSTRUCTORS[name] = kind, build
         return build

@@ -1,7 +1,9 @@
 """What the families of repeated visits have in common, whether those are a rectangle or a list."""
 
+import functools
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,21 +11,24 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Bool, Float
 
-from jaxeco.core.family import Arrays, Family, Observed, Part, VisitList
 from jaxeco.core.links import LOGIT, Link
-from jaxeco.core.protocols import MeanSimulator
-from jaxeco.core.quantities import Response
+from jaxeco.core.observed import Observed, VisitList
+from jaxeco.core.parts import Arrays, Part
+from jaxeco.core.quantities import Latent, Response
 from jaxeco.data.cells import Cells
 from jaxeco.data.survey.records import SurveyRecords
 from jaxeco.errors import DataError
+from jaxeco.families.shared.means import MeanSimulator
 from jaxeco.io.names import label
-from jaxeco.kernels.visits import RECTANGLE, ByVisit, Listed, Visits
+from jaxeco.kernels.visits import ByVisit, Listed, Visits
 
 _TIMES = ("year", "period", "time")
+PER_SITE = {"abundance": "abundance (animals per site)"}
+site_states = functools.partial(Latent, time="season", by=("species",))
 
 
 @dataclass(frozen=True)
-class SurveyFamily(Family[SurveyRecords], MeanSimulator[SurveyRecords]):
+class SurveyFamily(MeanSimulator[SurveyRecords]):
     """A family whose part `detection` lies on the visits, and whose others lie on leading axes."""
 
     def response(self, data: SurveyRecords) -> Response:
@@ -38,6 +43,22 @@ class SurveyFamily(Family[SurveyRecords], MeanSimulator[SurveyRecords]):
 
     def drop(self, data: SurveyRecords, part: str, cells: Bool[np.ndarray, "..."]) -> SurveyRecords:
         return data.without(cells if part == "detection" else data.expand(cells))
+
+    def at_risk(self, data: SurveyRecords, name: str, rows: Cells) -> Float[np.ndarray, " rows"]:
+        """Every site, as often as it counts; but only the visits that were made."""
+        weights = np.ones(rows.size) if data.freq is None else data.freq[rows.positions("site")]
+        if "visit" not in rows.axes:
+            return weights
+        made = data.cells.positions(*data.cells.axes)[data.made.ravel()]
+        return weights * np.isin(rows.positions(*data.cells.axes), made)
+
+    def never_added(self, data: SurveyRecords) -> tuple[str, ...]:
+        return tuple(axis for axis in ("season", "species") if axis in data.cells.axes)
+
+    def freeman_tukey_of_sites(self, eta: Arrays, extras: Arrays, data: SurveyRecords) -> float:
+        """Sites that differ in ways that last from season to season show up here."""
+        expected = data.total(self.expected(eta, extras, data), 1)
+        return float(((np.sqrt(data.total(data.y, 1)) - np.sqrt(expected)) ** 2).sum())
 
 
 def site_and_visit_parts(
@@ -70,17 +91,13 @@ def require_first_season(data: SurveyRecords, rows: Cells, part: str, otherwise:
                 )
 
 
-def observe_visits(data: SurveyRecords, by_visit: Arrays, by_unit: Arrays) -> Observed:
+def observe_visits(data: SurveyRecords, arrays: Any) -> Observed:
     """The arrays by visit must be 0 at a visit that was not made."""
+    weights = np.ones(data.cells.dims[0]) if data.freq is None else data.freq
+    observed, groups = Observed.of(arrays, weights), data.cells.dims[1:-1]
     if not data.listed:
-        return Observed({**by_visit, **by_unit}, weights=data.freq)
-    groups = data.cells.dims[1:-1]
-    unit, group = np.divmod(data.group_of(), int(np.prod(groups)))
-    return Observed(by_unit, weights=data.freq, visits=VisitList(by_visit, unit, group, groups))
-
-
-def visits_of(obs: Arrays) -> Visits:
-    return obs.get("visits", RECTANGLE)
+        return observed
+    return observed.listed(*np.divmod(data.group_of(), math.prod(groups)), groups)
 
 
 def crossed_visits(data: SurveyRecords, **axes: pd.Index) -> Cells:
@@ -93,23 +110,23 @@ def crossed_visits(data: SurveyRecords, **axes: pd.Index) -> Cells:
     return cells.only((first[:, None] + np.arange(width)).ravel())
 
 
-def observe_crossed(data: SurveyRecords, by_visit: Arrays, by_unit: Arrays, width: int) -> Observed:
+def observe_crossed(data: SurveyRecords, arrays: Any, width: int) -> Observed:
     """As `observe_visits`, for a family with a part on `crossed_visits`, `width` cells to each."""
-    observed = observe_visits(data, by_visit, by_unit)
+    observed = observe_visits(data, arrays)
     if (visits := observed.visits) is None:
         return observed
-    arrays, unit, group = jax.tree.map(lambda each: each.repeat(width), visits[:3])
-    return observed._replace(visits=VisitList(arrays, unit, group, visits.groups))
+    repeated, unit, group = jax.tree.map(lambda each: each.repeat(width), visits[:3])
+    return observed._replace(visits=VisitList(repeated, unit, group, visits.groups))
 
 
 def uncrossed(
-    eta: Float[Array, "..."], y: Float[Array, "..."], obs: Arrays, shape: tuple[int, ...]
+    eta: Float[Array, "..."], y: Float[Array, "..."], visits: Visits, shape: tuple[int, ...]
 ) -> tuple[Float[Array, "..."], ByVisit, Visits]:
     """A crossed part with its own axes, of this `shape`, in front; an array by visit; their layout.
 
     Both arrays are arranged for that layout.
     """
-    visits, width = visits_of(obs), math.prod(shape)
+    width = math.prod(shape)
     if not isinstance(visits, Listed):
         own = range(-1 - len(shape), -1)
         order = (*own, -2 - len(shape))

@@ -1,6 +1,5 @@
-"""Maximum-likelihood estimates with their uncertainty, and quick refits from them."""
+"""Maximum-likelihood estimates with their uncertainty."""
 
-import copy
 import math
 from collections.abc import Mapping
 from typing import Literal, NamedTuple
@@ -11,11 +10,10 @@ from jaxtyping import Bool, Float
 from jaxeco.core.nesting import MOST_NESTED
 from jaxeco.core.packing import FEW_GRADIENTS
 from jaxeco.core.protocols import Constrained
-from jaxeco.core.quantities import Simulated
 from jaxeco.core.specification import Point, Specification
 from jaxeco.inference.marginal.conditional import EffectEstimates, sensitivity
 from jaxeco.inference.marginal.sparse import SparseLaplace
-from jaxeco.inference.optimise.constraints import constrained_maximum, constrained_mode
+from jaxeco.inference.optimise.constraints import constrained_mode
 from jaxeco.inference.optimise.mode import Mode, Optimiser
 from jaxeco.inference.optimise.search import find_maxima
 from jaxeco.inference.optimise.straight import (
@@ -24,7 +22,6 @@ from jaxeco.inference.optimise.straight import (
     with_slight_bends,
 )
 from jaxeco.inference.problem import Problem, build_problem
-from jaxeco.inference.refinement import fit_with_refinement
 from jaxeco.runtime.devices import Hardware
 
 
@@ -101,7 +98,7 @@ def problem_of(spec: Specification, found: Estimate, dtype: str = "float64") -> 
     return likelihood(spec, Hardware(dtype), found.held, found.integration)
 
 
-def _effects(problem: Problem, values: np.ndarray) -> EffectEstimates | None:
+def effects_at(problem: Problem, values: np.ndarray) -> EffectEstimates | None:
     if problem.spec.blocks is None:
         return None
     if problem.structure.own_effects:
@@ -115,7 +112,7 @@ def _effects(problem: Problem, values: np.ndarray) -> EffectEstimates | None:
 def _allowing_for_bends(problem: Problem, found: Estimate) -> Estimate:
     optimiser = Optimiser(problem, found.integration.nodes)
     bent = with_slight_bends(optimiser, found.mode)
-    wider = _effects(problem, bent)
+    wider = effects_at(problem, bent)
     assert found.effects is not None
     assert wider is not None
     # The SD's own column would carry its flat direction into every prediction.
@@ -127,16 +124,10 @@ def _allowing_for_bends(problem: Problem, found: Estimate) -> Estimate:
 
 
 def estimate(
-    spec: Specification,
-    hardware: Hardware,
-    held: Mapping[int, float],
-    start: dict[int, float],
-    starts: int | None,
-    integration: Integration,
-    **options: int,
+    problem: Problem, start: dict[int, float], starts: int | None, integration: Integration
 ) -> tuple[Estimate, Mode | None]:
     """The highest maximum, and any rival to it."""
-    problem = likelihood(spec, hardware, held, integration, **options)
+    spec, hardware = problem.spec, problem.hardware
     if not spec.parameters.size:  # such as a uniform detection function
         none, axes = np.zeros(0), np.zeros((0, 0))
         mode = Mode(none, -Optimiser(problem, 0).maximise(none, axes, 1).value, True, axes, axes)
@@ -151,65 +142,6 @@ def estimate(
     ):
         mode, rival = bound, None
     values = problem.values(mode.unconstrained)
-    effects = _effects(problem, values)
+    effects = effects_at(problem, values)
     found = Estimate(values, problem.free, mode, integration, hardware.dtype, effects)
     return _allowing_for_bends(problem, found) if found.straight(spec) else found, rival
-
-
-class Refitter:
-    """Maximises again from an estimate, on its compiled program and along its axes."""
-
-    def __init__(self, spec: Specification, found: Estimate) -> None:
-        self.spec, self.found, self.hardware = spec, found, Hardware(found.dtype)
-        self.problem = problem_of(spec, found, found.dtype)
-        self.fresh_start = spec.parameters.domain.unconstrain(spec.parameters.starting(found.held))
-
-    def _maximise(
-        self, problem: Problem, start: np.ndarray, steps: np.ndarray
-    ) -> tuple[np.ndarray, float, bool]:
-        optimiser = Optimiser(problem, self.found.integration.nodes)
-        best = optimiser.maximise(start, steps, tolerance=1e-5)
-        if bound := constrained_maximum(optimiser, best.position, steps):
-            return bound
-        slack = 1e-3 if self.hardware.dtype == "float64" else 3e-2
-        converged = bool(np.isfinite(best.value) and np.abs(best.gradient).max(initial=0) < slack)
-        return best.position, -best.value, converged
-
-    def refit(self, simulated: Simulated, *, effects: bool) -> tuple[Specification, Point] | None:
-        """The estimates from other data of the same design, or None if the optimiser failed."""
-        # Simulated data can outgrow a resolution that was fine enough for the real.
-        spec, (point, converged) = fit_with_refinement(
-            self.spec.with_data(simulated),
-            lambda spec: self._refit(spec, effects),
-            lambda result: result[0].at(None),
-        )
-        return (spec, point) if converged else None
-
-    def reweighted(self, weights: Float[np.ndarray, " units"]) -> tuple[Point, bool]:
-        """The estimates with each unit counted this many times, and whether they converged."""
-        spec = copy.copy(self.spec)
-        spec.weights, spec.cache = self.spec.weights * weights, {}
-        spec.observed = spec.observed._replace(weights=spec.weights)
-        return self._refit(spec, effects=False)
-
-    def _refit(self, spec: Specification, effects: bool) -> tuple[Point, bool]:
-        found, units = self.found, len(self.problem.inputs.weights)
-        problem = likelihood(spec, self.hardware, found.held, found.integration, least=units)
-        start, steps = found.mode.unconstrained, found.mode.root
-        if found.mode.flat.size:
-            # On a boundary the slope is all but 0, and a refit that began there would never leave.
-            start, steps = self.fresh_start, spec.parameters.steps(found.free)
-        best, _, converged = self._maximise(problem, start, steps)
-        values = problem.values(best)
-        modes = _effects(problem, values) if effects else None
-        return Point(values, modes and modes.mode), converged
-
-    def profile(self, at: int, value: float, start: np.ndarray) -> tuple[float, np.ndarray, bool]:
-        """With one parameter held at an unconstrained value: the highest log-likelihood, where it
-        is, and whether the search converged."""
-        parameters, start = self.spec.parameters, start.copy()
-        start[at] = value
-        held = {**self.found.held, at: float(parameters.domain.constrain(start)[at])}
-        problem = self.problem.holding(held)
-        best, loglik, converged = self._maximise(problem, start, parameters.steps(problem.free))
-        return loglik, best, converged

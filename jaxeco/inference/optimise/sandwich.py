@@ -14,8 +14,8 @@ from jaxeco.core import evaluation
 from jaxeco.core.density import Inputs, Structure, Vector
 from jaxeco.core.nesting import nesting
 from jaxeco.core.protocols import CompoundCounts, StudyTerm
-from jaxeco.core.specification import Point, Specification, comparable
-from jaxeco.errors import DataError
+from jaxeco.core.specification import Point, Specification
+from jaxeco.errors import DataError, Finding
 from jaxeco.inference.marginal.conditional import conditional_mode, inverse_root, log_determinant
 from jaxeco.inference.marginal.nested import integrand_of, uses_laplace
 from jaxeco.inference.marginal.quadrature import gauss_hermite
@@ -39,7 +39,7 @@ def clusters_of(spec: Specification, cluster: Any) -> Int[np.ndarray, " units"] 
         or not all(isinstance(x, str) for x in names)
     ):
         raise DataError(f"cluster must name a column of the data, or several, not {cluster!r}.")
-    response, found = comparable(spec).response(spec.data), np.zeros(len(spec.weights), int)
+    response, found = spec.family.response(spec.data), np.zeros(len(spec.weights), int)
     cells, surveyed = response.cells.units, response.by_unit(~np.isnan(response.values)) > 0
     for name in names:
         if name in cells.out_of_reach:
@@ -175,17 +175,23 @@ def widened(spec: Specification, found: Estimate, clusters: np.ndarray | bool | 
     return found._replace(widening=Widening("compound", factor, penalty=penalty))
 
 
-def warnings(found: Estimate) -> list[str]:
+def warnings(found: Estimate) -> list[Finding]:
     widening, said = found.widening, []
     if widening.factor is not None and 0 < widening.clusters < _FEW:
         said.append(
-            f"The robust standard errors rest on {widening.clusters} independent units, which are "
-            "too few to trust. Use finer clusters, or inflated(c_hat)."
+            Finding(
+                "few_clusters",
+                f"The robust standard errors rest on {widening.clusters} independent units, which "
+                "are too few to trust. Use finer clusters, or inflated(c_hat).",
+            )
         )
     if widening.unreplicated:
         said.append(
-            f"The clusters do not replicate {widening.unreplicated} of the parameters, as when a "
-            "factor's level is one cluster, so those keep the model's own variance. Use finer "
-            "clusters."
+            Finding(
+                "few_clusters",
+                f"The clusters do not replicate {widening.unreplicated} of the parameters, as when "
+                "a factor's level is one cluster, so those keep the model's own variance. Use "
+                "finer clusters.",
+            )
         )
     return said

@@ -15,7 +15,7 @@ from jaxeco.core import evaluation
 from jaxeco.core.density import Inputs, Structure
 from jaxeco.core.nesting import nesting
 from jaxeco.core.packing import MANY_GRADIENTS
-from jaxeco.core.specification import Point, Specification, comparable
+from jaxeco.core.specification import Point, Specification
 from jaxeco.errors import DataError, listing, warn
 from jaxeco.inference.marginal import nested, quadrature
 from jaxeco.inference.problem import build_problem
@@ -137,7 +137,7 @@ def leave_one_out(spec: Specification, points: Point) -> Loo:
     if draws < _FEWEST_DRAWS:
         raise DataError(f"loo needs at least {_FEWEST_DRAWS} draws. Sample with more draws=.")
     elpd, within, k = np.hstack([_smooth(each.T) for each in _logliks(spec, points)])
-    index, weights = comparable(spec).response(spec.data).cells.units.index, spec.weights
+    index, weights = spec.family.response(spec.data).cells.units.index, spec.weights
     if spec.data.local:
         columns = np.concatenate(spec.gather(np.column_stack([elpd, within, k, weights])))
         (elpd, within, k, weights), index = columns.T, pd.RangeIndex(len(columns), name=index.name)

@@ -4,13 +4,11 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from jaxeco.core.protocols import Remarks, Warns
 from jaxeco.core.specification import Point, Specification
-from jaxeco.errors import listing
+from jaxeco.errors import Finding, listing
 from jaxeco.inference.mcmc.hamiltonian import MAX_DEPTH
 from jaxeco.inference.mcmc.progress import Record
 from jaxeco.inference.mcmc.sampling import SamplerConfig
-from jaxeco.inference.refinement import PROBES
 
 MAX_RHAT, MIN_ESS = 1.01, 400
 _MAX_EFFECT_RHAT = 1.05  # there are many effects, and some would pass 1.01 by chance
@@ -63,29 +61,40 @@ def split_rhat(draws: Float[np.ndarray, "chains draws many"]) -> Float[np.ndarra
         return np.sqrt(1 - 1 / half + halves.mean(1).var(0, ddof=1) / halves.var(1, ddof=1).mean(0))
 
 
-def mixing_warnings(table: pd.DataFrame, config: SamplerConfig, kept: int) -> list[str]:
+def mixing_warnings(table: pd.DataFrame, config: SamplerConfig, kept: int) -> list[Finding]:
     longer = "Run longer, with more draws= and warmup=" + (
         ', or use method="nuts"' * (config.method == "rw")
     )
     warnings, rhat = [], table["rhat"][table["rhat"] > MAX_RHAT].sort_values(ascending=False)
     if len(rhat):
         warnings.append(
-            f"The chains disagree: R-hat is above {MAX_RHAT}, up to {rhat.iloc[0]:.3f}, for "
-            f"{listing(rhat.index, 6)}. {longer}. If that does not help, the posterior has several "
-            "modes or a ridge: look at plot('trace'), and simplify the model or tighten its priors."
+            Finding(
+                "mixing",
+                f"The chains disagree: R-hat is above {MAX_RHAT}, up to {rhat.iloc[0]:.3f}, for "
+                f"{listing(rhat.index, 6)}. {longer}. If that does not help, the posterior has "
+                "several modes or a ridge: look at plot('trace'), and simplify the model or "
+                "tighten its priors.",
+            )
         )
     ess = table[["ess_bulk", "ess_tail"]].min(axis=1)
     if len(ess := ess[ess < MIN_ESS].sort_values()):
         warnings.append(
-            f"The effective sample size (ESS) is below {MIN_ESS}, down to {ess.iloc[0]:.0f}, for "
-            f"{listing(ess.index, 6)}, so their summaries are noisy. {longer}."
+            Finding(
+                "mixing",
+                f"The effective sample size (ESS) is below {MIN_ESS}, down to {ess.iloc[0]:.0f}, "
+                f"for {listing(ess.index, 6)}, so their summaries are noisy. {longer}.",
+            )
         )
     if kept < _FEWEST_DRAWS:
-        warnings.append(f"{kept} draws a chain are too few to judge R-hat or the ESS. {longer}.")
+        warnings.append(
+            Finding(
+                "mixing", f"{kept} draws a chain are too few to judge R-hat or the ESS. {longer}."
+            )
+        )
     return warnings
 
 
-def sampler_warnings(record: Record, config: SamplerConfig) -> list[str]:
+def sampler_warnings(record: Record, config: SamplerConfig) -> list[Finding]:
     warnings = []
     if diverged := int(np.sum(record.get("diverging", 0))):
         cure = (
@@ -94,24 +103,32 @@ def sampler_warnings(record: Record, config: SamplerConfig) -> list[str]:
             else 'method="nuts"'
         )
         warnings.append(
-            f"{diverged} of {record['diverging'].size} transitions were divergent, so the draws "
-            f"may miss part of the posterior. Try {cure}, or tighter priors."
+            Finding(
+                "divergences",
+                f"{diverged} of {record['diverging'].size} transitions were divergent, so the "
+                f"draws may miss part of the posterior. Try {cure}, or tighter priors.",
+            )
         )
     if np.mean(record.get("tree_depth", np.zeros(1)) >= MAX_DEPTH) > 0.1:
         warnings.append(
-            f"Many trajectories were cut off at {2**MAX_DEPTH - 1} steps, so the chains move "
-            "slowly. Try a longer warmup=, or tighter priors."
+            Finding(
+                "mixing",
+                f"Many trajectories were cut off at {2**MAX_DEPTH - 1} steps, so the chains move "
+                "slowly. Try a longer warmup=, or tighter priors.",
+            )
         )
     if (
         "lp" in record
         and (record["lp"] == record["lp"][:, :1]).all(1).any()
         and record["lp"].shape[1] >= _FEWEST_DRAWS
     ):
-        warnings.append("A chain never moved. Try a longer warmup=, or tighter priors.")
+        warnings.append(
+            Finding("mixing", "A chain never moved. Try a longer warmup=, or tighter priors.")
+        )
     return warnings
 
 
-def effect_warnings(spec: Specification, points: Point) -> list[str]:
+def effect_warnings(spec: Specification, points: Point) -> list[Finding]:
     if points.effects is None:
         return []
     apart = split_rhat(points.effects) > _MAX_EFFECT_RHAT
@@ -119,30 +136,15 @@ def effect_warnings(spec: Specification, points: Point) -> list[str]:
     if not names:
         return []
     return [
-        f"The chains disagree on some random effects of {listing(names)}: R-hat is above "
-        f"{_MAX_EFFECT_RHAT}. Run longer, with more draws= and warmup=."
+        Finding(
+            "mixing",
+            f"The chains disagree on some random effects of {listing(names)}: R-hat is above "
+            f"{_MAX_EFFECT_RHAT}. Run longer, with more draws= and warmup=.",
+        )
     ]
 
 
-def family_warnings(spec: Specification, points: Point) -> list[str]:
-    """The first that the family has to give, at the estimates or at some of the draws."""
-    if not isinstance(family := spec.family, Warns):
-        return []
-    some = points.thinned(PROBES)
-    asked = (
-        family.warnings(*spec.arguments(some.at(i)), spec.data) for i in range(len(some.values))
-    )
-    return next(filter(None, asked), [])
-
-
-def family_remarks(spec: Specification, points: Point) -> list[str]:
-    if not isinstance(spec.family, Remarks):
-        return []
-    middle = Point(*(None if each is None else np.median(each, axis=0) for each in points))  # type: ignore[arg-type]
-    return spec.family.remarks(*spec.arguments(middle), spec.data)
-
-
-def bound_warnings(spec: Specification, values: Float[np.ndarray, "draws n"]) -> list[str]:
+def bound_warnings(spec: Specification, values: Float[np.ndarray, "draws n"]) -> list[Finding]:
     """Posteriors that still have real density at an end of a prior with two ends."""
     parameters, warnings = spec.parameters, []
     for at, prior in parameters.priors.items():
@@ -155,13 +157,16 @@ def bound_warnings(spec: Specification, values: Float[np.ndarray, "draws n"]) ->
             pressed = np.mean(np.abs(draws - bound) < draws.std() / 4) > 0.015
             if pressed and abs(bound - natural[at]) > 1e-3 * width:
                 warnings.append(
-                    f"The posterior of {parameters.labels[at]} presses on the {side} bound, "
-                    f"{bound:g}, of its prior {prior}, which therefore shapes the result. Widen "
-                    "the prior."
+                    Finding(
+                        "prior_bound",
+                        f"The posterior of {parameters.labels[at]} presses on the {side} bound, "
+                        f"{bound:g}, of its prior {prior}, which therefore shapes the result. "
+                        "Widen the prior.",
+                    )
                 )
     return warnings
 
 
-def effect_remarks(spec: Specification, points: Point) -> list[str]:
+def effect_checks(spec: Specification, points: Point) -> list[Finding]:
     middle = np.median(points.values, axis=0)
-    return [said for x in spec.effects for said in x.effect.warnings(x.part, middle[x.theta])]
+    return [each for x in spec.effects for each in x.effect.checks(x.part, middle[x.theta])]

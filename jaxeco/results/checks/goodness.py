@@ -1,16 +1,17 @@
 """Checks of a fit against data simulated from it."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from jaxeco.core.family import Arrays
-from jaxeco.core.protocols import Expects, Simulator, Statistic
+from jaxeco.core.parts import Arrays
+from jaxeco.core.protocols import Simulator, SparseChiSquare, Statistic
 from jaxeco.core.quantities import Simulated, shown_cells
-from jaxeco.core.specification import Point, Specification, comparable
+from jaxeco.core.specification import Point, Specification
 from jaxeco.data.base import Records
 from jaxeco.errors import DataError, choice, warn
 from jaxeco.results.checks.resampling import Replicates
@@ -52,13 +53,14 @@ class GoodnessOfFit(Table):
                     f"gof: the statistic {name!r} gave NaN. Missing values are NaN: use np.nansum."
                 )
         means = observed.mean(0), simulated.mean(0)
-        chi_square = [getattr(each, "gives_c_hat", False) for each in statistics.values()]
+        chi_square = [isinstance(each, _ChiSquare) for each in statistics.values()]
         with np.errstate(all="ignore"):
             # A statistic that the fit can bring to nearly 0 has no freedom left to show any.
             c_hat = np.where(chi_square & (means[1] > 1), means[0] / means[1], np.nan)
-        for name, values in zip(statistics, simulated.T, strict=True):
+        for (name, each), values in zip(statistics.items(), simulated.T, strict=True):
+            sparse = isinstance(each, _ChiSquare) and isinstance(each.statistic, SparseChiSquare)
             lopsided = values.mean() > max(_LOPSIDED * np.median(values), _FEW_DEGREES)
-            if lopsided and name == "MacKenzie-Bailey":
+            if lopsided and sparse:
                 warn(
                     "weak_test",
                     f"gof: a few very unlikely records decide {name}, as where some sites have "
@@ -76,13 +78,11 @@ class GoodnessOfFit(Table):
         return result
 
 
+@dataclass(frozen=True)
 class _ChiSquare:
-    """Marks a family's first statistic."""
+    """Marks a family's first statistic, which gives c-hat."""
 
-    gives_c_hat = True
-
-    def __init__(self, statistic: Statistic) -> None:
-        self.statistic = statistic
+    statistic: Statistic
 
     def __call__(self, eta: Arrays, extras: Arrays, data: Records) -> float:
         return self.statistic(eta, extras, data)
@@ -149,9 +149,11 @@ def posterior_predictive(
 
 def fitted(spec: Specification, points: Point, drawn: Arrays) -> pd.Series:
     family, count = spec.family, len(points.values)
-    if not isinstance(family, Expects):
-        raise DataError(f"fitted: a {family.title} has no mean of its observations. Use predict().")
-    response = comparable(spec).response(spec.data)
+    if not isinstance(family, Simulator):
+        raise DataError(
+            f"fitted: a {spec.about.title} has no mean of its observations. Use predict()."
+        )
+    response = spec.family.response(spec.data)
     some = np.linspace(0, count - 1, min(count, _FITTED_DRAWS)).astype(int)
     means = (family.expected(*_at_draw(spec, points, drawn, at), spec.data) for at in some)
     mean = sum(means) / len(some)
@@ -172,12 +174,12 @@ def simulate(spec: Specification, rng: np.random.Generator, point: Point) -> Sim
 
 def _aligned(spec: Specification, simulated: Simulated, rng: np.random.Generator) -> np.ndarray:
     """The simulated response with one row for each real unit: one of those built on it, or NaN."""
-    response, source = spec.simulator.response(simulated.data).values, simulated.source
+    response, source = spec.family.response(simulated.data).values, simulated.source
     if source is None:
         return response
     weights = spec.family.observe(simulated.data).weights
     # The last to be written stays, and each row is last with a chance in proportion to its weight.
-    order = np.argsort(rng.gumbel(size=len(source)) + (0 if weights is None else np.log(weights)))
+    order = np.argsort(rng.gumbel(size=len(source)) + np.log(weights))
     aligned = np.full((len(spec.weights), *response.shape[1:]), np.nan)
     aligned[source[order]] = response[order]
     return aligned
@@ -188,7 +190,7 @@ def residuals(
 ) -> pd.Series:
     from scipy.special import ndtri
 
-    response, rng = spec.simulator.response(spec.data), np.random.default_rng(seed)
+    response, rng = spec.family.response(spec.data), np.random.default_rng(seed)
     by = choice(
         "by", by or ("unit" if len(spec.weights) >= 10 else "observation"), ["unit", "observation"]
     )

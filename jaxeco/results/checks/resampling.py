@@ -9,7 +9,8 @@ from jaxtyping import Float
 
 from jaxeco.core.specification import Point, Specification
 from jaxeco.errors import DataError, flag, warn, whole
-from jaxeco.inference.optimise.estimation import Estimate, Refitter
+from jaxeco.inference.optimise.estimation import Estimate
+from jaxeco.inference.optimise.pipeline import Refitter
 from jaxeco.results import uncertainty
 from jaxeco.results.display import Table
 from jaxeco.runtime.devices import in_threads
@@ -56,14 +57,14 @@ def refit_many(
 ) -> tuple[list[T], int]:
     """`measure` of each simulated data set at its own estimates, and how many refits failed."""
     spec.require_all_rows("The bootstrap")
-    refitter = Refitter(spec, found)
+    refitter = Refitter(spec, found, effects=effects)
 
     def one(stream: np.random.SeedSequence) -> T | None:
         simulated = spec.simulate(np.random.default_rng(stream), Point(found.values))
-        refit = refitter.refit(simulated, effects=effects)
-        return None if refit is None else measure(*refit)
+        other, refit, _ = refitter.refit(spec.with_data(simulated))
+        return measure(other, refit.point) if refit.mode.converged else None
 
-    return replicate(one, replicates, refitter.hardware.workers)
+    return replicate(one, replicates, refitter.settings.hardware.workers)
 
 
 def replicate(
@@ -140,7 +141,7 @@ def profile(spec: Specification, found: Estimate, label: Any, level: float) -> p
         # A neighbour on a boundary would stay there, so start from the middle too.
         starts += [fresh] * bool(found.mode.flat.size)
         tries = [refitter.profile(at, value, start) for start in starts]
-        loglik, best, converged = max(tries, key=lambda each: np.nan_to_num(each[0], nan=-np.inf))
+        best, loglik, converged = max(tries, key=lambda each: np.nan_to_num(each[1], nan=-np.inf))
         if not np.isfinite(loglik):
             return -1e3
         trail.append(best)

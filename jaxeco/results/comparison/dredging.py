@@ -82,14 +82,12 @@ def dredge(
     ranking = rank({k: x for k, x in named.items() if k not in failed}, by, c_hat=c_hat)
     # A poor sub-model is expected to misfit. Only those that carry the weight matter.
     good = ranking.index[ranking["weight"] >= 0.05 * ranking["weight"].max()]
-    said = {
-        name: [x for x in named[name].inflated(c_hat or 1).warnings if x not in spec.notes]
-        for name in good
-    }
+    judged = {name: named[name].inflated(c_hat) if c_hat else named[name] for name in good}
+    said = {name: [x for x in judged[name]._findings if x not in spec.findings] for name in good}
     if doubted := [name for name in good if said[name]]:
         warn(
             "sub_models",
             f"{len(doubted)} of the {len(good)} best sub-models have warnings, which their `fits` "
-            f"keep. That of {doubted[0]!r} is: {said[doubted[0]][0]}",
+            f"keep. That of {doubted[0]!r} is: {said[doubted[0]][0].message}",
         )
     return ranking

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxeco.core.specification import comparable
 from jaxeco.errors import DataError, choice, listing, warn
+from jaxeco.results import display
 from jaxeco.results.checks import cross_validation
 from jaxeco.results.comparison.averaging import Ranking
 from jaxeco.results.comparison.special_cases import obstacle
@@ -21,9 +21,7 @@ _UNEVEN = 1.0  # of log-likelihood, between the errors of two fits' approximatio
 
 def _model_names(fits: list[Fit]) -> list[str]:
     """Each fit's formulas, after its family and options where those are not the same in all."""
-    kinds = [
-        [fit._spec.family.title, *map(str, fit._spec.family.options().values())] for fit in fits
-    ]
+    kinds = [display.words_of(fit._spec.about) for fit in fits]
     names = []
     for fit, kind in zip(fits, kinds, strict=True):
         words = [word for word in kind if not all(word in other for other in kinds)]
@@ -77,7 +75,7 @@ def compare(*fits: Fit, level: float = 0.95, **named: Fit) -> pd.DataFrame:
 
 
 def _require_same_data(fits: dict[str, Fit], function: str = "rank") -> None:
-    prints = {name: comparable(fit._spec).fingerprint(fit._spec.data) for name, fit in fits.items()}
+    prints = {name: fit._spec.family.fingerprint(fit._spec.data) for name, fit in fits.items()}
     (first, ours), *others = prints.items()
     for name, theirs in others:
         same = len(ours) == len(theirs) and all(

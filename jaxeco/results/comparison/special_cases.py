@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
+from jaxeco.core.about import About
 from jaxeco.core.specification import Specification
 from jaxeco.data.cells import Cells
 from jaxeco.errors import DataError, listing
@@ -11,27 +12,13 @@ from jaxeco.inference.optimise.estimation import Estimate
 
 Fitted = tuple[Specification, Estimate]
 
-# For an option, the values that other values contain. None stands for leaving it out.
-_WITHIN: dict[str, set[tuple[str | None, str]]] = {
-    "mixture": {(None, "negbin"), ("poisson", "negbin"), ("poisson", "zip")},
-    "counts": {("binomial", "betabinomial")},
-    "distribution": {("exponential", "weibull")},
-    "movement": {("none", "random"), ("none", "markov"), ("random", "markov")},
-    "adjustment": {(None, "cosine"), (None, "hermite"), (None, "polynomial")},
-}
-_FAMILIES_WITHIN = {("Occupancy", "Occupancy with false positives")}
-_TIED = {"staying_away": "emigration"}  # a part that a model without it sets equal to another
-_COUNTED = ("classes", "factors")  # fewer are a special case of more
-_NUMERICAL = ("max_n", "buffer", "spacing", "forecast")  # they change no parameter's meaning
 _MOST_CELLS = 20_000
 
 
-def _option_that_differs(small: Specification, large: Specification) -> str | None:
-    ours, theirs = small.family.options(), large.family.options()
-    for name in sorted({*ours, *theirs} - {*_NUMERICAL}):
-        pair = ours.get(name), theirs.get(name)
-        fewer = name in _COUNTED and (pair[0] or 0) < (pair[1] or 0)
-        if pair[0] != pair[1] and not fewer and pair not in _WITHIN.get(name, ()):
+def _option_that_differs(small: About, large: About) -> str | None:
+    for name in sorted({*small.options, *large.options} - {*large.nestings.numerical}):
+        allowed = large.options.get(name), *large.nestings.options.get(name, ())
+        if small.options.get(name) not in allowed:
             return name
     return None
 
@@ -87,9 +74,10 @@ def _spans(small: Fitted, own: str, large: Fitted, part: str) -> bool:
 
 
 def _extras(spec: Specification) -> set[str]:
-    """The effects, and the parameters that have no formula. An adjustment is told by its order."""
+    """The effects, and the parameters that have no formula. A series is told by its orders."""
     parameters = spec.parameters
-    labelled = [*parameters.groups.get("adjustment", ()), *parameters.hyperparameters]
+    series = (at for name in spec.about.nestings.series for at in parameters.groups.get(name, ()))
+    labelled = [*series, *parameters.hyperparameters]
     effects = {f"{term.label} of {len(term.levels)} values" for term in spec.effect_terms}
     return (
         {x.name for x in parameters.extras} | {parameters.labels[at] for at in labelled} | effects
@@ -106,12 +94,12 @@ def _others_held(fit: Fitted) -> dict[str, float]:
 def obstacle(small: Fitted, large: Fitted) -> str | None:
     """What keeps the one from being a special case of the other; None if nothing does."""
     ours, theirs = small[0], large[0]
-    titles = ours.family.title, theirs.family.title
-    if titles[0] != titles[1] and titles not in _FAMILIES_WITHIN:
+    nestings = theirs.about.nestings
+    if not isinstance(ours.family, (type(theirs.family), *nestings.families)):
         return "they are different kinds of model"
-    if option := _option_that_differs(ours, theirs):
+    if option := _option_that_differs(ours.about, theirs.about):
         return f"they differ in {option}"
-    tied = {part: own for part, own in _TIED.items() if own in ours.predictors}
+    tied = {part: own for part, own in nestings.tied.items() if own in ours.predictors}
     matched = {part: own for part, own in tied.items() if part in theirs.predictors}
     for part, own in (matched | {part: part for part in ours.predictors}).items():
         if part not in theirs.predictors:

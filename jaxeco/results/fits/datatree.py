@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from jaxeco.core.specification import Point, Specification, comparable
+from jaxeco.core.specification import Point, Specification
 from jaxeco.effects.grouped import ByGroup
 from jaxeco.errors import DataError
 from jaxeco.inference.mcmc.sampling import Draws
@@ -70,7 +70,7 @@ def as_datatree(spec: Specification, drawn: Draws, variables: Mapping[str, Any])
 def with_likelihood(draws: xr.DataTree, spec: Specification, points: Point) -> xr.DataTree:
     """ArviZ has no weights, so a unit stands there as often as it counts."""
     spec.require_all_rows("to_arviz")
-    response, weights = comparable(spec).response(spec.data), spec.weights
+    response, weights = spec.family.response(spec.data), spec.weights
     if (weights % 1).any():
         raise DataError(
             "to_arviz: ArviZ cannot weigh fractional frequencies. Use loo() and rank()."

@@ -1,28 +1,36 @@
 """What every fit can do, however it was made."""
 
-import copy
 import os
 from abc import abstractmethod
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self, cast
 
 import numpy as np
 import pandas as pd
 
 from jaxeco.core import evaluation
-from jaxeco.core.protocols import EstimatesDensity, SurveysRegion
+from jaxeco.core.protocols import SurveysRegion
 from jaxeco.core.specification import Point, Specification, simulation_stream
 from jaxeco.data.base import as_dataset, records_of
-from jaxeco.errors import DataError, warn, whole
+from jaxeco.data.captures.histories import CaptureHistories
+from jaxeco.data.spatial.captures import SpatialCaptures
+from jaxeco.data.survey.survey import Survey
+from jaxeco.data.transects.transects import Transects
+from jaxeco.errors import DataError, Finding, whole
 from jaxeco.results import display, uncertainty
 from jaxeco.results.checks import diagnostics, goodness
 from jaxeco.results.checks.goodness import GoodnessOfFit
 from jaxeco.results.checks.resampling import Replicates
 from jaxeco.results.fits.predictive import Answers
-from jaxeco.results.latent import strata
+from jaxeco.results.latent import abundance, strata
 from jaxeco.results.references import references
 from jaxeco.results.view import FitView
 from jaxeco.storage import archive, schema
+
+if TYPE_CHECKING:
+    from jaxeco.model import Model
+
+Data = Survey | CaptureHistories | SpatialCaptures | Transects
 
 
 class Fit(Answers, display.Printable):
@@ -32,18 +40,23 @@ class Fit(Answers, display.Printable):
     _result: schema.Maximum | schema.Sample
 
     def __init__(
-        self, spec: Specification, points: Point, warnings: Sequence[str], probe: np.ndarray | None
+        self,
+        spec: Specification,
+        points: Point,
+        findings: Sequence[Finding],
+        probe: np.ndarray | None,
     ) -> None:
         self._spec = spec
         self._points = points
-        self._warnings = list(dict.fromkeys([*spec.notes, *warnings]))
+        self._findings = list(dict.fromkeys([*spec.findings, *findings]))
         self._probe = probe  # how a saved file knows a model that it cannot hold
 
     @property
-    def data(self) -> Any:
+    def data(self) -> Data:
         """The data that were fitted, less anything that `missing="drop"` left out."""
         recipe, records = self._spec.recipe, self._spec.data
-        return recipe.data if recipe and records_of(recipe.data) is records else as_dataset(records)
+        whole = recipe is not None and records_of(recipe.data) is records
+        return cast(Data, recipe.data if recipe and whole else as_dataset(records))
 
     @property
     def coef(self) -> pd.Series:
@@ -56,19 +69,20 @@ class Fit(Answers, display.Printable):
         return self._parameters(0.95)["se"]
 
     @property
-    def model(self) -> Any:
+    def model(self) -> "Model":
         """The `Model` that was fitted, to fit again in another way.
 
         A term that maximum likelihood had fixed at 0, as in a sub-model of `dredge`, stays out.
         """
-        assert self._spec.as_model is not None
+        from jaxeco.model import Model
+
         labels = (label for each in self._view().left_out.values() for label in each)
-        return self._spec.as_model(self._spec, labels)
+        return Model(self._spec, labels)
 
     @property
     def warnings(self) -> list[str]:
         """The text of each `FitWarning` that building and fitting the model gave."""
-        return list(self._warnings)
+        return [each.message for each in self._findings]
 
     @abstractmethod
     def summary(self, level: float = 0.95, *, tests: bool = False) -> pd.DataFrame:
@@ -154,33 +168,28 @@ class Fit(Answers, display.Printable):
         """
         uncertainty.tails(level)
         if isinstance(self._spec.family, SurveysRegion):
-            fitted = self._spec, self._points, self._view().estimate, level
+            fitted = self._spec, self._points, self._estimate, level
             return strata.abundance(*fitted, of=of, density=density, bootstrap=bootstrap, seed=seed)
-        family = self._spec.family
-        if isinstance(family, EstimatesDensity) and (of, bootstrap, seed) == (
-            "individuals",
-            None,
-            None,
+        account = abundance.account_of(self._spec)
+        if (of, bootstrap, seed) != ("individuals", None, None) or (
+            density and not account.density
         ):
-            fit = copy.copy(self)
-            fit._spec = self._spec.with_family(family.for_density()) if density else self._spec
-            table = fit._abundance(level) / (family.area(self._spec.data) if density else 1)
-            # Seasons are never added up.
-            return table.drop("Total", errors="ignore") if len(table) > 1 else table
-        if (of, density, bootstrap, seed) != ("individuals", False, None, None):
             raise DataError(
                 "abundance: of, density, bootstrap and seed are for distances. Leave them out."
             )
-        return self._abundance(level)
+        account = account.density if density and account.density else account
+        if self._estimate is None:
+            return abundance.from_draws(self._spec, account, self._points, level)
+        return abundance.from_estimate(self._spec, account, self._estimate, level)
 
-    def simulate(self, seed: int = 0) -> Any:
+    def simulate(self, seed: int = 0) -> Data:
         """New data of the same design, at the estimates or at one draw, with new random effects.
 
         A smooth, `s(x)`, keeps its fitted curve.
         """
         rng = simulation_stream(seed)
         point = self._points.at(rng.choice(len(self._points.values)))
-        return as_dataset(goodness.simulate(self._spec, rng, point).data)
+        return cast(Data, as_dataset(goodness.simulate(self._spec, rng, point).data))
 
     def gof(
         self,
@@ -264,8 +273,8 @@ class Fit(Answers, display.Printable):
         """
         from jaxeco.results import report
 
-        printed = list(self._blocks()), self._footer(), list(self._warnings)
-        found = report.Findings(self._view(), *printed, self.abundance)
+        printed = list(self._blocks()), self._footer(), self.warnings
+        found = report.Contents(self._view(), *printed, self.abundance)
         report.write(archive.as_path(path, "path"), found, title, gof)
 
     def references(self) -> list[str]:
@@ -277,7 +286,7 @@ class Fit(Answers, display.Printable):
             >>> je.occupancy(survey).mle().references()[0][:16]
             'MacKenzie, D. I.'
         """
-        return references(self._spec.family.title, self._method)
+        return references(self._spec.about, self._method)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the data, the model and the result to one netCDF file, for `jaxeco.load`.
@@ -287,7 +296,7 @@ class Fit(Answers, display.Printable):
         spec = self._spec
         if not spec.family.traits.portable and self._probe is None:
             self._probe = evaluation.probe(spec, self._points)
-        content = schema.write_fit(spec, self._result, self._warnings, self._probe)
+        content = schema.write_fit(spec, self._result, self._findings, self._probe)
         archive.write(archive.as_path(path, "path"), "fit", content)
 
     @abstractmethod
@@ -297,13 +306,10 @@ class Fit(Answers, display.Printable):
     def _effects(self, span: slice, plus: int | None, level: float) -> uncertainty.Columns: ...
 
     @abstractmethod
-    def _abundance(self, level: float) -> pd.DataFrame: ...
-
-    @abstractmethod
     def _gof(self, statistics: goodness.Statistics, replicates: Replicates) -> GoodnessOfFit: ...
 
     @abstractmethod
-    def _diagnose(self) -> list[str]: ...
+    def _diagnose(self) -> list[Finding]: ...
 
     @abstractmethod
     def _footer(self) -> list[str]: ...
@@ -313,20 +319,19 @@ class Fit(Answers, display.Printable):
 
     def _view(self) -> FitView:
         calls = self._parameters, self.predict, self.latent, self.gof, self.residuals
-        return FitView(self._spec, self._points, self._method, *calls)
+        return FitView(self._spec, self._points, self._method, *calls, self._totals, self._estimate)
 
     def _checked(self) -> Self:
         """A new fit, once it has warned of all that is doubtful in it."""
-        self._warn(self._diagnose() + diagnostics.family_warnings(self._spec, self._points))
-        self._warn(diagnostics.family_remarks(self._spec, self._points))
-        self._warn(diagnostics.effect_remarks(self._spec, self._points))
+        self._warn(self._diagnose() + [x for x in self._family_findings if x.scope == "fit"])
+        self._warn(diagnostics.effect_checks(self._spec, self._points))
         return self
 
-    def _warn(self, warnings: list[str]) -> None:
+    def _warn(self, findings: list[Finding]) -> None:
         """Warn, and keep the warnings with the fit, so that they are printed and saved with it."""
-        self._warnings += warnings
-        for warning in warnings:
-            warn("not_identified", warning)
+        self._findings += findings
+        for each in findings:
+            each.warn()
 
     def _blocks(self) -> Iterable[list[str] | pd.DataFrame]:
         heading = display.heading(self._spec, f", by {self._method}")
@@ -334,5 +339,5 @@ class Fit(Answers, display.Printable):
             heading,
             self._shown(),
             self._footer(),
-            display.warning_lines(self._warnings),
+            display.warning_lines(self._findings),
         )

@@ -12,8 +12,8 @@ import pandas as pd
 from jaxtyping import Float
 
 from jaxeco.core.protocols import Derives
-from jaxeco.core.specification import Point, Specification, comparable
-from jaxeco.errors import DataError, listing, warn
+from jaxeco.core.specification import Point, Specification
+from jaxeco.errors import DataError, Finding, listing, warn
 from jaxeco.inference.optimise import sandwich
 from jaxeco.inference.optimise.estimation import Estimate
 from jaxeco.inference.optimise.mode import Mode
@@ -22,11 +22,8 @@ from jaxeco.results.checks import assumptions, goodness, resampling
 from jaxeco.results.checks.resampling import Bootstrap, Replicates
 from jaxeco.results.fits.fit import Fit
 from jaxeco.results.labels import variable_labels
-from jaxeco.results.latent import abundance
-from jaxeco.results.latent.parameter_draws import Unknowns
 from jaxeco.results.prediction import estimates
 from jaxeco.results.prediction.predictand import Request
-from jaxeco.results.view import FitView
 from jaxeco.storage.schema import Maximum, Reported
 
 
@@ -71,12 +68,13 @@ class MLFit(Fit):
         self,
         spec: Specification,
         result: Maximum,
-        warnings: Sequence[str] = (),
+        findings: Sequence[Finding] = (),
         probe: np.ndarray | None = None,
     ) -> None:
         self._result = result
         self._found, self._reported = found, reported = result
-        super().__init__(spec, found.point.at(None), warnings, probe)
+        self._estimate = found
+        super().__init__(spec, found.point.at(None), findings, probe)
         shown, directions = spec.parameters.shown, uncertainty.directions(spec, found)
         self._labels = pd.Index(spec.parameters.shown_labels + reported.labels, name="parameter")
         self._values = np.concatenate([found.values[shown], reported.values])
@@ -164,9 +162,9 @@ class MLFit(Fit):
         found = self._found._replace(
             widening=widening._replace(c_hat=widening.c_hat * float(c_hat))
         )
-        kept = [each for each in self._warnings if not each.startswith(assumptions.OVERDISPERSED)]
+        kept = [each for each in self._findings if each.code != "overdispersion"]
         other = MLFit(self._spec, Maximum(found, self._reported), kept, self._probe)
-        other._warnings += other._dispersion()
+        other._findings += [x for x in other._family_findings if x.code == "overdispersion"]
         return other
 
     def to_arviz(self) -> NoReturn:
@@ -246,15 +244,9 @@ class MLFit(Fit):
     def _wald(self, value: np.ndarray, se: np.ndarray, level: float) -> uncertainty.Columns:
         return uncertainty.wald(value, se, level, df=self._found.widening.df)
 
-    def _dispersion(self) -> list[str]:
-        found, robust = self._found, self._found.widening.kind == "robust"
-        return assumptions.dispersion_warnings(
-            self._spec, found.point, found.widening.c_hat, robust=robust
-        )
-
     def _small_sample(self, k: int) -> float:
         spec = self._spec
-        spare = sum(spec.gather(comparable(spec).sample_size(spec.data))) - k - 1
+        spare = sum(spec.gather(spec.family.sample_size(spec.data))) - k - 1
         return 2 * k * (k + 1) / spare if spare > 0 else np.inf
 
     def _parameters(self, level: float) -> pd.DataFrame:
@@ -274,14 +266,13 @@ class MLFit(Fit):
     def _effects(self, span: slice, plus: int | None, level: float) -> uncertainty.Columns:
         return uncertainty.of_effects(self._spec, self._found, span, level, plus)
 
-    def _abundance(self, level: float) -> pd.DataFrame:
-        return abundance.from_estimate(self._spec, self._found, level)
-
-    def _unknowns(self) -> Unknowns:
-        return Unknowns(self._spec, self._points, self._found)
-
-    def _view(self) -> FitView:
-        return super()._view()._replace(estimate=self._found)
+    def _latent_findings(self) -> list[Finding]:
+        message = (
+            "Parameters that are on a boundary or not identified are held at their estimates, so "
+            "the latent states vary less than they should. Use sample(), with priors."
+        )
+        flat = [Finding("not_identified", message, "latent")] * self._found.is_flat(self._spec)
+        return super()._latent_findings() + flat
 
     def _gof(
         self, statistics: goodness.Statistics, replicates: Replicates
@@ -296,31 +287,34 @@ class MLFit(Fit):
             statistics, measure(self._spec, self._points.at(0)), np.array(simulated), failed
         )
 
-    def _diagnose(self) -> list[str]:
+    def _diagnose(self) -> list[Finding]:
         warnings = []
         if not self.converged:
             warnings.append(
-                "The optimiser did not converge, so these are not maximum-likelihood estimates. "
-                "Try other values with start={label: value}, or a simpler model."
+                Finding(
+                    "not_converged",
+                    "The optimiser did not converge, so these are not maximum-likelihood "
+                    "estimates. Try other values with start={label: value}, or a simpler model.",
+                )
             )
         if self._found.is_flat(self._spec):
             straight = [self._spec.parameters.labels[at] for at in self._found.straight(self._spec)]
             names = [each for each in self._labels[np.isnan(self._se)] if each not in straight]
             warnings.append(
-                "On a boundary or not identified, and so without a standard error: "
-                f"{listing(names, 40)}. The likelihood is flat there. Simplify the model, hold a "
-                "parameter with "
-                "fixed={label: value}, get a one-sided limit from profile(), or sample() with "
-                "priors."
+                Finding(
+                    "not_identified",
+                    "On a boundary or not identified, and so without a standard error: "
+                    f"{listing(names, 40)}. The likelihood is flat there. Simplify the model, hold "
+                    "a parameter with fixed={label: value}, get a one-sided limit from profile(), "
+                    "or sample() with priors.",
+                )
             )
         found = self._found
         return [
             *warnings,
             *assumptions.ruled_out_warnings(self._spec, found.point, ~found.free),
-            *assumptions.ridge_warnings(self._spec, found.values, found.root, found.mode.flat),
             *assumptions.approximation_warnings(self._approximation),
             *assumptions.replication_warnings(self._spec, found),
-            *self._dispersion(),
             *sandwich.warnings(found),
         ]
 

@@ -9,9 +9,8 @@ import numpy as np
 import pandas as pd
 
 from jaxeco.core import evaluation
-from jaxeco.core.protocols import WarnsOfDraws
 from jaxeco.core.specification import Specification
-from jaxeco.errors import DataError
+from jaxeco.errors import DataError, Finding
 from jaxeco.inference.mcmc.sampling import Draws, SamplerConfig
 from jaxeco.results import uncertainty
 from jaxeco.results.checks import assumptions, diagnostics, goodness
@@ -19,7 +18,6 @@ from jaxeco.results.checks.cross_validation import Loo, leave_one_out
 from jaxeco.results.checks.resampling import Replicates
 from jaxeco.results.fits.fit import Fit
 from jaxeco.results.labels import variable_labels
-from jaxeco.results.latent import abundance
 from jaxeco.results.prediction import estimates
 from jaxeco.results.prediction.predictand import Request
 from jaxeco.results.view import FitView
@@ -43,12 +41,12 @@ class BayesFit(Fit):
         self,
         spec: Specification,
         result: Sample,
-        warnings: Sequence[str] = (),
+        findings: Sequence[Finding] = (),
         probe: np.ndarray | None = None,
     ) -> None:
         self._result, self._drawn, self._config = result, result.draws, result.config
         self._variables, self._shape = result.variables, result.draws.points.values.shape[:2]
-        super().__init__(spec, result.draws.flat, warnings, probe)
+        super().__init__(spec, result.draws.flat, findings, probe)
         self._method = _METHODS[self._config.method] if self._drawn.record else "exact draws"
         described = {name: each for name, each in spec.variables.items() if each.summarised}
         labels = [label for name in described for label in variable_labels(name, described[name])]
@@ -127,9 +125,6 @@ class BayesFit(Fit):
         mean = 0 if plus is None else self._points.values[:, plus, None]
         return uncertainty.from_draws(self._points.effects[:, span] + mean, level)
 
-    def _abundance(self, level: float) -> pd.DataFrame:
-        return abundance.from_draws(self._spec, self._points, level)
-
     def _view(self) -> FitView:
         chains = self._values.reshape(*self._shape, -1)
         return super()._view()._replace(chains=chains, variables=self._variables)
@@ -145,12 +140,15 @@ class BayesFit(Fit):
         """The rows of `_mixing` that a warning may rest on."""
         return self._mixing
 
-    def _diagnose(self) -> list[str]:
+    def _diagnose(self) -> list[Finding]:
         spec, (points, record, _, interrupted), warnings = self._spec, self._drawn, []
         if interrupted:
             warnings.append(
-                f"Interrupted: these are the first {self._shape[1]:,} of {self._config.draws:,} "
-                "draws a chain."
+                Finding(
+                    "interrupted",
+                    f"Interrupted: these are the first {self._shape[1]:,} of "
+                    f"{self._config.draws:,} draws a chain.",
+                )
             )
         if record:
             warnings += diagnostics.sampler_warnings(record, self._config)
@@ -160,10 +158,6 @@ class BayesFit(Fit):
         mean = jax.tree.map(lambda each: each.mean(0), self._points)
         held = np.ptp(self._points.values, axis=0) == 0
         warnings += assumptions.ruled_out_warnings(spec, mean, held & (self._shape[1] > 1))
-        warnings += assumptions.dispersion_warnings_of_draws(spec, self._points)
-        warnings += assumptions.ridge_warnings_of_draws(spec, self._points)
-        if isinstance(spec.family, WarnsOfDraws):
-            warnings += spec.family.posterior_warnings(self._variables, spec.data)
         return warnings
 
     def _footer(self) -> list[str]:

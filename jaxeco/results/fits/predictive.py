@@ -1,16 +1,19 @@
 """What any fit says of sites, rows and latent states: the half of `Fit` that predicts."""
 
+import functools
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from jaxeco.core.family import NO_ARRAYS, Arrays
+from jaxeco.core.parts import NO_ARRAYS, Arrays
 from jaxeco.core.specification import Point, Specification
-from jaxeco.errors import warn
+from jaxeco.errors import Finding
+from jaxeco.inference.optimise.estimation import Estimate
 from jaxeco.results import uncertainty
 from jaxeco.results.checks import goodness
+from jaxeco.results.checks.of_families import FittedModel
 from jaxeco.results.latent import states, totals
 from jaxeco.results.latent.parameter_draws import Unknowns
 from jaxeco.results.prediction import rasters
@@ -25,6 +28,7 @@ class Answers(ABC):
     _spec: Specification
     _points: Point  # along the first axis: the estimate alone, or all the draws
     _variables: Arrays = NO_ARRAYS  # what the family drew beside each point
+    _estimate: Estimate | None = None
 
     def predict(
         self,
@@ -134,10 +138,10 @@ class Answers(ABC):
             >>> dict(fit.latent_draws(200).sizes)
             {'draw': 200, 'site': 6}
         """
-        found = totals.draws(self._unknowns(), draws, seed)
-        for each in totals.doubts(self._unknowns()):
-            warn("not_identified", each)
-        return found
+        drawn = totals.draws(self._unknowns(), draws, seed)
+        for each in self._latent_findings():
+            each.warn()
+        return drawn
 
     def latent_total(
         self,
@@ -171,13 +175,25 @@ class Answers(ABC):
             [4.5, 4.0, 6.0]
         """
         uncertainty.tails(level)
-        found = totals.totals(self._unknowns(), by, level, draws, seed)
-        for each in found.warnings:
-            warn("not_identified", each)
-        return found.table
+        table, _, findings = self._totals(by, level, draws, seed)
+        for each in findings:
+            each.warn()
+        return table
+
+    def _totals(self, by: Any, level: float, draws: int = 2000, seed: int = 0) -> totals.Totals:
+        sums = totals.totals(self._unknowns(), by, level, draws, seed)
+        return sums._replace(findings=self._latent_findings() + sums.findings)
+
+    @functools.cached_property
+    def _family_findings(self) -> list[Finding]:
+        fitted = FittedModel(self._spec, self._points, self._variables, self._estimate)
+        return list(self._spec.family.checks(fitted))
+
+    def _latent_findings(self) -> list[Finding]:
+        return [each for each in self._family_findings if each.scope == "latent"]
 
     @abstractmethod
     def _predict(self, asked: Request, level: float) -> pd.DataFrame: ...
 
     def _unknowns(self) -> Unknowns:
-        return Unknowns(self._spec, self._points)
+        return Unknowns(self._spec, self._points, self._estimate)

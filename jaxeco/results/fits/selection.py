@@ -9,7 +9,7 @@ from jaxtyping import Bool
 
 from jaxeco.core.candidates import Candidates, as_list
 from jaxeco.core.specification import Specification
-from jaxeco.errors import DataError, listing, nearest
+from jaxeco.errors import DataError, Finding, listing, nearest
 from jaxeco.inference.mcmc.sampling import Draws, SamplerConfig
 from jaxeco.inference.selection.run import rough_log_odds
 from jaxeco.results.checks import diagnostics
@@ -33,10 +33,10 @@ class Selection(BayesFit):
         self,
         spec: Specification,
         result: Sample,
-        warnings: Sequence[str] = (),
+        findings: Sequence[Finding] = (),
         probe: np.ndarray | None = None,
     ) -> None:
-        super().__init__(spec, result, warnings, probe)
+        super().__init__(spec, result, findings, probe)
         assert result.candidates is not None
         self._terms, self._method = result.candidates, "reversible jump"
         self._models: Bool[np.ndarray, "draws terms"] = result.draws.record["model"].reshape(
@@ -96,7 +96,7 @@ class Selection(BayesFit):
         drawn = self._drawn._replace(points=self._points.at(keep).at(None), record=record)
         variables = {name: each[keep] for name, each in self._variables.items()}
         sample = Sample(drawn, self._config, variables, self._terms)
-        result = Selection(self._spec, sample, self._warnings)
+        result = Selection(self._spec, sample, self._findings)
         result._warn(diagnostics.mixing_warnings(result._judged(), self._config, int(keep.sum())))
         return result
 
@@ -142,24 +142,30 @@ class Selection(BayesFit):
             [parameters.labels[at] for at in np.flatnonzero(rare & parameters.shown)]
         )
 
-    def _diagnose(self) -> list[str]:
+    def _diagnose(self) -> list[Finding]:
         terms, models, warnings = self._terms, self._drawn.record["model"], super()._diagnose()
         by_chain = models.mean(1)
         error = by_chain.std(0, ddof=1) / np.sqrt(len(models)) if len(models) > 1 else 0
         if (apart := (error > 0.04) | (np.ptp(by_chain, axis=0) > 0.25)).any():
             warnings.append(
-                "The chains disagree on the inclusion of "
-                f"{listing(np.array(terms.labels)[apart])}, so the model probabilities are not "
-                "reliable. Run longer, with more draws=."
+                Finding(
+                    "mixing",
+                    "The chains disagree on the inclusion of "
+                    f"{listing(np.array(terms.labels)[apart])}, so the model probabilities are not "
+                    "reliable. Run longer, with more draws=.",
+                )
             )
         still = np.flatnonzero((self._models == self._models[0]).all(0) & (terms.prior < 1))
         distinct, counts = np.unique(self._models, axis=0, return_counts=True)
         odds = rough_log_odds(self._spec, terms, Hardware(), distinct[counts.argmax()], list(still))
         if (stuck := still[~(odds < -np.log(_DECISIVE))]).size:
             warnings.append(
-                f"{listing(np.array(terms.labels)[stuck])} never moved in or out, though the odds "
-                "are not decisive, so the model probabilities are not reliable. Run longer, with "
-                "more draws=."
+                Finding(
+                    "mixing",
+                    f"{listing(np.array(terms.labels)[stuck])} never moved in or out, though the "
+                    "odds are not decisive, so the model probabilities are not reliable. Run "
+                    "longer, with more draws=.",
+                )
             )
         return warnings
 

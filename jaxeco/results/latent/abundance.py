@@ -1,6 +1,5 @@
 """The size of a population: the animals that were seen, and an estimate of those that were not."""
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -19,21 +18,19 @@ from jaxeco.results import uncertainty
 _ENTRIES = 20_000_000
 
 
-def _described(spec: Specification) -> tuple[Abundance, Callable[..., Any], np.ndarray]:
-    """The family's account; `missed` as a function of a point; and the sums that are shown."""
+def account_of(spec: Specification) -> Abundance:
     if not isinstance(spec.family, EstimatesAbundance):
         raise DataError(
-            f"abundance: {spec.family.title} has no total to report. See latent() and predict()."
+            f"abundance: {spec.about.title} has no total to report. See latent() and predict()."
         )
-    account = spec.family.abundance(spec.data)
+    return spec.family.abundance(spec.data)
 
-    def missed(values: Any, effects: Any) -> Any:
-        return account.missed(*traced_arguments(spec, values, effects))
 
+def _sums(account: Abundance) -> Float[np.ndarray, "rows groups"]:
     if account.sums is not None:
-        return account, missed, account.sums
+        return account.sums
     groups = len(account.seen)
-    return account, missed, np.vstack([np.eye(groups)[: groups * (groups > 1)], np.ones(groups)])
+    return np.vstack([np.eye(groups)[: groups * (groups > 1)], np.ones(groups)])
 
 
 def _table(account: Abundance, sums: np.ndarray, missed: uncertainty.Columns) -> pd.DataFrame:
@@ -43,16 +40,20 @@ def _table(account: Abundance, sums: np.ndarray, missed: uncertainty.Columns) ->
     return uncertainty.table(missed + np.outer(sums @ account.seen, [1, 0, 1, 1]), names)
 
 
-def from_estimate(spec: Specification, found: Estimate, level: float) -> pd.DataFrame:
+def from_estimate(
+    spec: Specification, account: Abundance, found: Estimate, level: float
+) -> pd.DataFrame:
     """The interval is log-normal for the number missed, f: from f / C to f C (Chao 1987).
 
     For a number that is only expected it is log-normal for the whole, and cut at the number seen.
     """
-    account, missed, sums = _described(spec)
+    sums = _sums(account)
     by_cell, effects = sums[:, account.group], found.point.effects
 
     def totals(values: Any, effects: Any) -> tuple[Any, Any]:
-        mean, variance = (by_cell @ each for each in missed(values, effects))
+        mean, variance = (
+            by_cell @ each for each in account.missed(*traced_arguments(spec, values, effects))
+        )
         return mean, (mean, variance)
 
     with jax.enable_x64(True):
@@ -81,12 +82,14 @@ def _draw(
     return np.where(variance > 0, rng.poisson(rate), mean)
 
 
-def from_draws(spec: Specification, points: Point, level: float) -> pd.DataFrame:
-    account, missed, sums = _described(spec)
+def from_draws(
+    spec: Specification, account: Abundance, points: Point, level: float
+) -> pd.DataFrame:
+    sums = _sums(account)
     rng, totals = np.random.default_rng(0), []
     batch = max(_ENTRIES // sum(np.prod(each.shape) for each in spec.predictors.values()), 1)
     with jax.enable_x64(True):
-        moments = jax.jit(jax.vmap(missed))
+        moments = jax.jit(jax.vmap(lambda *x: account.missed(*traced_arguments(spec, *x))))
         for first in range(0, len(points.values), batch):
             values, effects, _ = points.at(slice(first, first + batch))
             drawn = _draw(rng, *map(np.asarray, moments(values, effects)))

@@ -18,7 +18,7 @@ _HELD = 20_000_000
 
 def latent_state(spec: Specification) -> Latent:
     if not isinstance(spec.family, LatentStates):
-        raise DataError(f"{spec.family.title} has no latent state to report.")
+        raise DataError(f"{spec.about.title} has no latent state to report.")
     return spec.family.latent_state(spec.data)
 
 

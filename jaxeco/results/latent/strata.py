@@ -16,12 +16,13 @@ from jaxeco.core.protocols import SurveysRegion
 from jaxeco.core.specification import Point, Specification
 from jaxeco.data.transects.records import DistanceRecords
 from jaxeco.errors import DataError, choice, listing, warn, whole
-from jaxeco.inference.optimise.estimation import Estimate, Refitter
+from jaxeco.inference.optimise.estimation import Estimate
+from jaxeco.inference.optimise.pipeline import Refitter
 from jaxeco.io.names import label
 from jaxeco.results import uncertainty
 from jaxeco.results.checks import resampling
 
-_STEP, _DRAWS, _STEEP = 1e-4, 2000, 1e3
+_STEP, _DRAWS = 1e-4, 2000
 Rows = Float[np.ndarray, " rows"]
 
 
@@ -115,7 +116,7 @@ def _detection_variance(estimator: Estimator, found: Estimate) -> Rows:
     if effects is not None and spec.blocks is not None:
         by_effect, every = np.zeros((rows, spec.effect_count)), np.arange(spec.effect_count)
         for each in spec.effects:
-            for at in every[each.span] if each.part == "detection" else ():
+            for at in every[each.span] if each.part not in estimator.family.of_counts else ():
                 by_effect[:, at] = slope(0 * found.values, every == at)
         variance = uncertainty.variance_of_sums(spec, found, by_effect)
     return uncertainty.standard_errors(found, np.reshape(changes, (-1, rows)).T, variance) ** 2
@@ -128,11 +129,10 @@ def _analytic(
     from scipy.special import stdtrit
 
     data, rows, size = estimator.data, estimator.rows, estimator.size
-    some = points.thinned(_DRAWS)
+    some = list(points.spread(_DRAWS))
     inverse, draws = np.zeros(len(size)), []
-    for i in range(len(some.values)):
-        each = estimator.inverse(some.at(i))
-        inverse += each / len(some.values)
+    for each in map(estimator.inverse, some):
+        inverse += each / len(some)
         draws.append(rows @ estimator.densities(size * each))
     estimate, c_hat = np.mean(draws, axis=0), 1.0 if found is None else found.widening.c_hat
     detection = np.var(draws, axis=0) if found is None else _detection_variance(estimator, found)
@@ -142,7 +142,7 @@ def _analytic(
 
     parameters = estimator.spec.parameters
     free = np.ptp(points.values, axis=0) > 0 if found is None else found.free.copy()
-    for name in parameters.groups.keys() & {"density", "dispersion"}:
+    for name in parameters.groups.keys() & {*estimator.family.of_counts}:
         free[parameters.groups[name]] = False
     spare = min(len(size) - free.sum(), math.inf if found is None else found.widening.df)
     dfs = np.maximum(np.r_[spare, estimator.samples - 1, estimator.multiplier_df], 1)
@@ -212,9 +212,10 @@ def _bootstrap(
             return np.zeros(len(estimator.rows))
         point, converged = found.point, True
         if found.free.any():
-            point, converged = refitter.reweighted(weights[units])
-        # A hazard rate that has become a step has no flat top to converge on, and yet is the fit.
-        converged = converged or float(spec.extras_at(point).get("shape", 0)) > _STEEP
+            observed = spec.observed._replace(weights=spec.weights * weights[units])
+            refit = refitter.refit(spec.with_member(observed=observed)).estimate
+            point, converged = refit.point, refit.mode.converged
+        converged = converged or estimator.family.is_step(spec.extras_at(point))
         with np.errstate(all="ignore"):
             rows = estimator.at(point, weights) * rng.lognormal(0, math.sqrt(spread))
         # With distances of exactly 0 it can also become a spike, where there is no maximum.

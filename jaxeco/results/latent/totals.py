@@ -12,10 +12,10 @@ import pandas as pd
 from jaxtyping import Bool, Float
 
 from jaxeco.core import evaluation
-from jaxeco.core.protocols import CompoundCounts, DependentStates
+from jaxeco.core.protocols import DependentStates
 from jaxeco.core.quantities import Latent
 from jaxeco.core.specification import Point, Specification, simulation_stream
-from jaxeco.errors import DataError, whole
+from jaxeco.errors import DataError, Finding, whole
 from jaxeco.results import uncertainty
 from jaxeco.results.latent import states
 from jaxeco.results.latent.parameter_draws import Unknowns
@@ -24,9 +24,7 @@ from jaxeco.results.prediction.grouping import axis_called, groups_of, names_in
 if TYPE_CHECKING:
     import xarray
 
-TIME_AXES = ("season", "occasion")
 _MAX_NUMBERS = 250_000_000
-_GROUPED = 1.2  # a count's variance over its mean
 _ON_A_RIDGE = 0.05  # of a total's standard error
 
 
@@ -57,23 +55,6 @@ def _states(
             yield np.minimum(drawn, size - 1) + state.floor
 
 
-def doubts(unknowns: Unknowns) -> list[str]:
-    spec = unknowns.spec
-    if isinstance(family := spec.family, CompoundCounts):
-        factor = family.compound_ratio(spec.data)
-        if factor > _GROUPED:
-            return [
-                "The animals that were missed are drawn as independent, but they come in groups, "
-                "so the latent states vary less than they should. Use abundance()."
-            ]
-    if unknowns.estimate is None or not unknowns.estimate.is_flat(spec):
-        return []
-    return [
-        "Parameters that are on a boundary or not identified are held at their estimates, so the "
-        "latent states vary less than they should. Use sample(), with priors."
-    ]
-
-
 def draws(unknowns: Unknowns, count: Any, seed: Any) -> "xarray.DataArray":
     import xarray
 
@@ -98,15 +79,15 @@ def _names(state: Latent, by: Any) -> list[str]:
     """States at different times are never added up; those of different species, only on request."""
     cells, names = state.cells, names_in(by)
     named = {axis_called(cells, name) for name in names}
-    named |= {"occasion"} if "time" in names and "time" not in cells.columns else set()
-    kept = (*TIME_AXES, *["species"] * (by is None))
+    named |= {state.time} if "time" in names and "time" not in cells.columns else set()
+    kept = (state.time, *(state.by if by is None else ()))
     return [*names, *(axis for axis in cells.axes if axis in kept and axis not in named)]
 
 
 class Totals(NamedTuple):
     table: pd.DataFrame
     counted: Float[np.ndarray, " rows"]  # how many states each row adds up
-    warnings: list[str]
+    findings: list[Finding]
 
 
 def _by_state(
@@ -133,7 +114,7 @@ def totals(unknowns: Unknowns, by: Any, level: float, count: Any, seed: Any) -> 
     names, cells = _names(state, by), state.cells
     if by_state := "state" in names and bool(state.states):
         cells = cells.crossed(state=pd.Index(state.states))
-    (group, index), said = groups_of(cells, names), doubts(unknowns)
+    (group, index), said = groups_of(cells, names), []
     count = _check_draws(whole("draws", count, least=2), len(index), "Ask for fewer.")
     weights = spec.weights.repeat(cells.size // len(spec.weights))
 
@@ -170,8 +151,11 @@ def totals(unknowns: Unknowns, by: Any, level: float, count: Any, seed: Any) -> 
     if not state.marked and not known.all():
         columns[counted == 0] = np.nan
         said.append(
-            f"{(~known).sum():,} latent state(s) are not known, the first at "
-            f"{cells.place(int(known.argmin()))}, and are left out of the totals. Fill in their "
-            "covariates."
+            Finding(
+                "dropped",
+                f"{(~known).sum():,} latent state(s) are not known, the first at "
+                f"{cells.place(int(known.argmin()))}, and are left out of the totals. Fill in "
+                "their covariates.",
+            )
         )
     return Totals(uncertainty.table(columns, index), counted, said)

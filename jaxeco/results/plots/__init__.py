@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from jaxeco.core.protocols import Plots
 from jaxeco.errors import choice
-from jaxeco.results.plots import effects, goodness, latent, maps, parameters, style
+from jaxeco.io import figures
+from jaxeco.results.plots import effects, goodness, latent, maps, parameters
 from jaxeco.results.view import FitView
 
 _KINDS: dict[str, Any] = {
@@ -22,9 +22,9 @@ _KINDS: dict[str, Any] = {
 
 
 def plot(fit: FitView, kind: str, *args: Any, **options: Any) -> Any:
-    own = fit.spec.family.plots() if isinstance(fit.spec.family, Plots) else {}
+    own = fit.spec.about.plots
     if choice("kind", kind, {**_KINDS, **own}) not in own:
         return _KINDS[kind](fit, *args, **options)
-    ax = style.axes(options.pop("ax", None))
-    own[kind](fit, ax, *args, **options)
+    ax = figures.axes(options.pop("ax", None))
+    own[kind].draw(fit, ax, *args, **options)
     return ax

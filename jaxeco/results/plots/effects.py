@@ -9,6 +9,8 @@ from matplotlib.axes import Axes
 
 from jaxeco.effects.temporal import Temporal
 from jaxeco.errors import DataError
+from jaxeco.io import figures
+from jaxeco.io.colours import COLOURS, GREY, SKY
 from jaxeco.io.names import label, match_column
 from jaxeco.results import wording
 from jaxeco.results.plots import style
@@ -92,29 +94,29 @@ def _outcomes(curve: Curve) -> Iterator[Curve]:
 
 def _draw(ax: Axes, grid: np.ndarray, curves: list[Curve], *, discrete: bool) -> None:
     for k, (name, at, rows) in enumerate(curves):
-        turn, which = divmod(k, len(style.COLOURS))
-        colour = style.COLOURS[which]
-        look: dict[str, Any] = {"label": style.plain(name)} if name else {}
+        turn, which = divmod(k, len(COLOURS))
+        colour = COLOURS[which]
+        look: dict[str, Any] = {"label": figures.plain(name)} if name else {}
         if discrete:
             x = at + 0.6 * ((k + 0.5) / len(curves) - 0.5)
             ax.vlines(x, rows["lower"], rows["upper"], color=colour)
             marker = style.MARKERS[(k + turn) % len(style.MARKERS)]
             style.estimates(ax, x, rows, colour, marker, **look)
         else:
-            fill, alpha = (colour, min(0.18, 0.6 / len(curves))) if name else (style.SKY, 0.4)
+            fill, alpha = (colour, min(0.18, 0.6 / len(curves))) if name else (SKY, 0.4)
             ax.fill_between(grid[at], rows["lower"], rows["upper"], color=fill, alpha=alpha, lw=0)
             style.estimates(ax, grid[at], rows, colour, "--" if turn else "-", **look)
     if discrete:
-        style.label_x(ax, [shown(each) for each in grid])
+        figures.label_x(ax, [shown(each) for each in grid])
         ax.set_xlim(-0.5, len(grid) - 0.5)
     if curves[0].name:
-        style.legend(ax, int(np.clip(60 // max(len(each.name) + 6 for each in curves), 1, 4)))
+        figures.legend(ax, int(np.clip(60 // max(len(each.name) + 6 for each in curves), 1, 4)))
 
 
 def _rug(ax: Axes, values: pd.Series) -> None:
     rug = np.quantile(values, np.linspace(0, 1, min(len(values), 300)), method="nearest")
     along = ax.get_xaxis_transform()
-    ax.plot(rug, 0 * rug + 0.015, "|", color=style.GREY, alpha=0.4, transform=along)
+    ax.plot(rug, 0 * rug + 0.015, "|", color=GREY, alpha=0.4, transform=along)
 
 
 def _notes(
@@ -194,25 +196,26 @@ def effect(
             held[key] = fitted[np.abs(fitted - held[key]).argmin()]
 
     grid = _distinct(values) if discrete else np.linspace(values.min(), values.max(), 100)
+    multinomial = part in spec.predictors and spec.predictors[part].multinomial
     curves: list[Curve] = []
     for value in [None] if by is None else _values_of(by, known, given):
         rows, title, own = np.arange(len(grid)), "", {}
         if by is not None:
             own = {by: value}
             # Staying in a state has a probability, though no cell of the formula's own.
-            rows = rows if part == "transition" else _occurring(known, name, grid, by, value)
+            rows = rows if multinomial else _occurring(known, name, grid, by, value)
             title = held_in_words(spec, own)
         cells = as_cells({**held, **own, name: grid[rows]})
         table = fit.predict(part, cells, level=level, groups=groups)
         curves += _outcomes(Curve(title, rows, table))
-    ax = style.axes(ax)
+    ax = figures.axes(ax)
     _draw(ax, grid, curves, discrete=discrete and (name in known.factors or not through_time))
     if through_time and name not in known.factors:
         ax.locator_params("x", integer=True)
     if not discrete and (by is not None or len(curves) == 1):
         _rug(ax, values.dropna())
-    ax.set_xlabel(style.plain(wording.covariate(spec, name)))
-    ax.set_ylabel(style.plain(f"{wording.quantity(spec, part)}\nwith {100 * level:g}% interval"))
+    ax.set_xlabel(figures.plain(wording.covariate(spec, name)))
+    ax.set_ylabel(figures.plain(f"{wording.quantity(spec, part)}\nwith {100 * level:g}% interval"))
     named = {} if groups == "typical" else named
     used = {*known.values, *(column for columns in named.values() for column in columns)}
     used |= {key for key in given if _as_numbers(key, known.values)}

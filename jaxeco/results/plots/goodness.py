@@ -7,6 +7,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxeco.errors import DataError
+from jaxeco.io import figures
+from jaxeco.io.colours import BLUE, GREY, RED, SKY
 from jaxeco.results.checks.goodness import GoodnessOfFit
 from jaxeco.results.plots import style
 from jaxeco.results.uncertainty import tails
@@ -17,21 +19,21 @@ def gof(fit: FitView, check: GoodnessOfFit | None = None) -> Figure:
     if check is not None and not isinstance(check, GoodnessOfFit):
         raise DataError('plot("gof", check) takes the result of fit.gof().')
     check = fit.gof() if check is None else check
-    figure, axes = style.panels(len(check), 4.2, 3.0)
+    figure, axes = figures.panels(len(check), 4.2, 3.0)
     for name, ax in zip(check.index, axes, strict=True):
         observed, simulated = check.replicates[name].to_numpy().T
         ax.set_title(
-            f"{style.plain(name)}: p = {check.loc[name, 'p_value']:.3f}", fontsize="medium"
+            f"{figures.plain(name)}: p = {check.loc[name, 'p_value']:.3f}", fontsize="medium"
         )
         if np.ptp(observed) == 0:
             # A few huge values would squeeze all the others into one bar.
             top = max(np.quantile(simulated, 0.99), observed[0])
-            ax.hist(np.minimum(simulated, top), 30, color=style.SKY, label="simulated")
-            ax.axvline(observed[0], color=style.RED, lw=2, label="observed")
+            ax.hist(np.minimum(simulated, top), 30, color=SKY, label="simulated")
+            ax.axvline(observed[0], color=RED, lw=2, label="observed")
             ax.set(xlabel="statistic", ylabel="replicates")
         else:
-            ax.plot(observed, simulated, "o", color=style.BLUE, ms=3, alpha=0.4, label="one draw")
-            ax.axline((np.median(observed),) * 2, slope=1, color=style.RED, label="equal")
+            ax.plot(observed, simulated, "o", color=BLUE, ms=3, alpha=0.4, label="one draw")
+            ax.axline((np.median(observed),) * 2, slope=1, color=RED, label="equal")
             ax.set(
                 xlabel="statistic of the observed data", ylabel="statistic of the simulated data"
             )
@@ -51,10 +53,10 @@ def residuals(fit: FitView, *, level: float = 0.95, ax: Axes | None = None, **op
     normal = ndtri((rank - 0.5) / len(values))
     some = np.unique(np.searchsorted(normal, np.linspace(normal[0], normal[-1], 400)))
     lower, upper = (ndtri(betaincinv(rank[some], rank[::-1][some], end)) for end in ends)
-    ax = style.axes(ax, 4.6, 4.4)
-    ax.fill_between(normal[some], lower, upper, color=style.SKY, alpha=0.3, lw=0)
-    ax.axline((0, 0), slope=1, color=style.GREY, lw=1)
-    ax.plot(normal, values, "o", color=style.BLUE, ms=3)
+    ax = figures.axes(ax, 4.6, 4.4)
+    ax.fill_between(normal[some], lower, upper, color=SKY, alpha=0.3, lw=0)
+    ax.axline((0, 0), slope=1, color=GREY, lw=1)
+    ax.plot(normal, values, "o", color=BLUE, ms=3)
     ax.set(xlabel="standard normal quantile", ylabel="quantile residual")
     style.note(ax, f"Band: where each point falls {100 * level:g}% of the time, if the model holds")
     if len(found) > len(fit.spec.weights):

@@ -3,8 +3,10 @@
 import numpy as np
 from matplotlib.axes import Axes
 
+from jaxeco.data.survey.records import PLURAL
+from jaxeco.io import figures
+from jaxeco.io.colours import BLUE, SKY
 from jaxeco.results.latent.states import latent_state
-from jaxeco.results.latent.totals import TIME_AXES
 from jaxeco.results.plots import style
 from jaxeco.results.view import FitView
 
@@ -13,27 +15,30 @@ _FEW = 6
 
 def _through_time(fit: FitView, ax: Axes, level: float) -> None:
     state = latent_state(fit.spec)
-    (unit, labels), (time, times) = state.cells.axes.items()
+    (unit, labels), *between, (time, times) = state.cells.axes.items()
     few = len(labels) <= _FEW
     table, counted, warnings = fit.totals([unit] * few, level)
+    averaged = [axis for axis, _ in between] if few else [unit, *(axis for axis, _ in between)]
+    table = table.div(np.maximum(counted, 1), axis=0) if averaged else table
     if few:
         for k, label in enumerate(labels):
             style.band(ax, table.iloc[k * len(times) :][: len(times)], k, label)
         if len(labels) > 1:
-            style.legend(ax, _FEW)
+            figures.legend(ax, _FEW)
     else:
-        style.band(ax, table.div(np.maximum(counted, 1), axis=0), 0, "")
-    what = state.name if few else f"mean {state.name} over the {fit.spec.family.units}"
+        style.band(ax, table, 0, "")
+    over = " and ".join(PLURAL.get(axis, fit.spec.family.units) for axis in averaged)
+    what = f"mean {state.name} over the {over}" if averaged else state.name
     ax.set(xlabel=time, ylabel=f"{what}\nwith {100 * level:g}% interval")
-    style.label_x(ax, times)
+    figures.label_x(ax, times)
     if warnings:
         style.note(ax, "The band leaves out some uncertainty: see latent_total()")
 
 
 def latent(fit: FitView, *, level: float = 0.95, ax: Axes | None = None) -> Axes:
     state, family = latent_state(fit.spec), fit.spec.family
-    name, ax = state.name, style.axes(ax)
-    if list(state.cells.axes)[-1] in TIME_AXES:
+    name, ax = state.name, figures.axes(ax)
+    if state.time in state.cells.axes:
         _through_time(fit, ax, level)
         return ax
     if len(state.cells.axes) > 1:
@@ -53,10 +58,10 @@ def latent(fit: FitView, *, level: float = 0.95, ax: Axes | None = None) -> Axes
         table = fit.latent() if state.size == 2 else fit.totals([*state.cells.axes], level).table
         table = table.dropna(subset="estimate").sort_values("estimate")
         rank = np.arange(1, len(table) + 1)
-        style.estimates(ax, rank, table, style.BLUE, "o", ms=3)
+        style.estimates(ax, rank, table, BLUE, "o", ms=3)
         ax.set(xlabel=f"{family.units}, in order of their estimates", ylabel=f"chance of {name}")
         # The interval of a state that is 0 or 1 says nothing that its chance does not.
         if state.size != 2:
-            ax.vlines(rank, table["lower"], table["upper"], color=style.SKY, alpha=0.6, zorder=0)
+            ax.vlines(rank, table["lower"], table["upper"], color=SKY, alpha=0.6, zorder=0)
             ax.set_ylabel(f"{name}, with {100 * level:g}% interval")
     return ax

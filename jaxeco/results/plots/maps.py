@@ -12,11 +12,10 @@ from matplotlib.figure import Figure
 from jaxeco.data.cells import Cells
 from jaxeco.effects.spatial.field import Field
 from jaxeco.errors import DataError
+from jaxeco.io import figures
 from jaxeco.io.values import as_numbers
 from jaxeco.results import wording
-from jaxeco.results.plots import style
 from jaxeco.results.prediction.newdata import new_rows
-from jaxeco.results.prediction.predictand import quantities, quantity_of
 from jaxeco.results.view import FitView
 
 _USUAL = [("east", "north"), ("easting", "northing"), ("x", "y"), ("lon", "lat")]
@@ -62,9 +61,9 @@ def prediction_map(
     coordinates: Sequence[str] | None = None,
     groups: str | None = None,
 ) -> Figure:
-    part = part or quantities(fit.spec)[0]
+    part = part or fit.spec.family.quantities(fit.spec.data)[0]
     rows = new_rows(fit.spec, newdata)
-    cells = quantity_of(fit.spec, part, rows).grid
+    cells = fit.spec.member.quantity(part, rows).grid
     names = _coordinates(fit, cells, coordinates)
     x, y = (as_numbers(cells.column(name, 'plot("map")'), cells.place) for name in names)
     places = fit.predict(part, rows, groups=groups).assign(x=x, y=y).dropna(subset=["x", "y"])
@@ -83,9 +82,9 @@ def prediction_map(
     panels = ("estimate", "viridis", wording.quantity(fit.spec, part)), ("se", "magma", spread)
     for ax, (name, colours, words) in zip(axes, panels, strict=True):
         drawn = _draw(ax, places, name, colours)
-        figure.colorbar(drawn, ax=ax, label=style.plain(words), location="top", aspect=30)
-        ax.set(xlabel=style.plain(names[0]), aspect="equal")
+        figure.colorbar(drawn, ax=ax, label=figures.plain(words), location="top", aspect=30)
+        ax.set(xlabel=figures.plain(names[0]), aspect="equal")
         ax.locator_params(nbins=5)
         ax.ticklabel_format(style="plain", useOffset=False)
-    axes[0].set_ylabel(style.plain(names[1]))
+    axes[0].set_ylabel(figures.plain(names[1]))
     return figure

@@ -11,6 +11,8 @@ from matplotlib.figure import Figure
 
 from jaxeco.core.parameters import find_label
 from jaxeco.errors import DataError, whole
+from jaxeco.io import figures
+from jaxeco.io.colours import BLUE, COLOURS, SKY
 from jaxeco.results import wording
 from jaxeco.results.labels import distinct, short_method
 from jaxeco.results.plots import style
@@ -58,7 +60,7 @@ def _scales(fits: list[FitView], labels: list[str]) -> str:
 
 
 def _wrapped(text: str, width: int) -> str:
-    return style.plain(textwrap.fill(text, width, max_lines=3, placeholder="…"))
+    return figures.plain(textwrap.fill(text, width, max_lines=3, placeholder="…"))
 
 
 def _intervals(fits: list[FitView], labels: Labels, level: float, ax: Axes | None) -> Axes:
@@ -68,13 +70,13 @@ def _intervals(fits: list[FitView], labels: Labels, level: float, ax: Axes | Non
     names = table.columns.unique(0)
     words = [_wrapped(each, 52) for each in _in_words(fits, chosen, scales=False)]
     row = 0.2 + 0.08 * len(names) + 0.12 * max(each.count("\n") for each in words)
-    ax = style.axes(ax, 7.0, 1.5 + len(chosen) * row)
+    ax = figures.axes(ax, 7.0, 1.5 + len(chosen) * row)
     for k, name in enumerate(names):
-        rows, colour = table[name].loc[chosen], style.COLOURS[k % len(style.COLOURS)]
+        rows, colour = table[name].loc[chosen], COLOURS[k % len(COLOURS)]
         y = np.arange(len(chosen)) + (k - (len(names) - 1) / 2) * 0.55 / len(names)
         ax.hlines(y, rows["lower"], rows["upper"], color=colour)
         marker = style.MARKERS[k % len(style.MARKERS)]
-        style.estimates(ax, y, rows, colour, marker, across=True, ms=5, label=style.plain(name))
+        style.estimates(ax, y, rows, colour, marker, across=True, ms=5, label=figures.plain(name))
     if ax.get_xlim()[0] < 0 < ax.get_xlim()[1]:
         ax.axvline(0, color="0.8", lw=0.8, zorder=0)
     ax.set_yticks(range(len(chosen)), words)
@@ -85,7 +87,7 @@ def _intervals(fits: list[FitView], labels: Labels, level: float, ax: Axes | Non
     if scales := _scales(fits, chosen):
         style.note(ax, f"On the {scales}")
     if len(names) > 1:
-        style.legend(ax)
+        figures.legend(ax)
     return ax
 
 
@@ -113,7 +115,7 @@ def _panels(
 ) -> tuple[Figure, list[tuple[str, str, Axes]]]:
     """A figure, and for each panel its label, that in words, and its axes."""
     chosen, note = _chosen(known, labels, _MOST_PANELS)
-    figure, axes = style.panels(len(chosen))
+    figure, axes = figures.panels(len(chosen))
     if note:
         figure.suptitle(note, fontsize="medium")
     words = [_wrapped(each, 36) for each in _in_words([fit], chosen, scales=True)]
@@ -126,8 +128,8 @@ def trace(fit: FitView, labels: Labels = None) -> Figure:
     known = fit.parameters(0.95).index
     figure, panels = _panels(fit, known, labels)
     for label, words, ax in panels:
-        for k, chain in enumerate(_draws(fit, known, label)[: len(style.COLOURS)]):
-            ax.plot(chain, color=style.COLOURS[k], lw=0.5, alpha=0.7, label=f"chain {k}")
+        for k, chain in enumerate(_draws(fit, known, label)[: len(COLOURS)]):
+            ax.plot(chain, color=COLOURS[k], lw=0.5, alpha=0.7, label=f"chain {k}")
         ax.set_title(words, fontsize="medium")
         ax.set(xlabel="draw", ylabel="value")
     key = figure.legend(
@@ -160,11 +162,11 @@ def density(fit: FitView, labels: Labels = None) -> Figure:
             bins: Any = (
                 np.arange(draws.min() - 0.5, draws.max() + step, step) if whole_numbers else 40
             )
-            ax.hist(draws, bins, density=True, color=style.SKY)
+            ax.hist(draws, bins, density=True, color=SKY)
         else:
             z = np.linspace(-4, 4, 161)
             ax.fill_between(
-                estimate + z * se, np.exp(-(z**2) / 2) / (se * np.sqrt(2 * np.pi)), color=style.SKY
+                estimate + z * se, np.exp(-(z**2) / 2) / (se * np.sqrt(2 * np.pi)), color=SKY
             )
         ax.plot(
             [lower, estimate, upper],
@@ -186,8 +188,8 @@ def models(fit: FitView, *, most: int = 10, ax: Axes | None = None) -> Axes:
     table = fit.models.head(whole("most", most))
     parts = [name for name in table.columns[:-1] if table[name].nunique() > 1] or table.columns[:-1]
     names = ["\n".join(f"{part}: {row[part]}" for part in parts) for _, row in table.iterrows()]
-    ax = style.axes(ax, 7.5, 1.0 + len(table) * (0.18 + 0.17 * len(parts)))
-    bars = ax.barh(range(len(table)), table["probability"], color=style.BLUE, height=0.6)
+    ax = figures.axes(ax, 7.5, 1.0 + len(table) * (0.18 + 0.17 * len(parts)))
+    bars = ax.barh(range(len(table)), table["probability"], color=BLUE, height=0.6)
     ax.bar_label(bars, fmt="%.3f", padding=3)
     ax.set_yticks(range(len(table)), map(style.plain, names), fontsize="small")
     ax.set(

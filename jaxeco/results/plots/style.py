@@ -7,41 +7,8 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from jaxeco.io.figures import (
-    BLUE,
-    COLOURS,
-    GREEN,
-    GREY,
-    ORANGE,
-    PINK,
-    RED,
-    SKY,
-    axes,
-    label_x,
-    legend,
-    panels,
-    plain,
-)
-
-__all__ = [
-    "BLUE",
-    "COLOURS",
-    "GREEN",
-    "GREY",
-    "MARKERS",
-    "ORANGE",
-    "PINK",
-    "RED",
-    "SKY",
-    "axes",
-    "band",
-    "estimates",
-    "label_x",
-    "legend",
-    "note",
-    "panels",
-    "plain",
-]
+from jaxeco.io.colours import COLOURS, GREY
+from jaxeco.io.figures import plain
 
 MARKERS = "os^Dv*"
 

@@ -10,7 +10,7 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from jaxeco.core import holds
-from jaxeco.core.family import Arrays
+from jaxeco.core.parts import Arrays
 from jaxeco.core.specification import Point
 from jaxeco.effects.effect import Loading
 from jaxeco.errors import DataError
@@ -29,7 +29,13 @@ _NUDGE = 1e-4
 def _table(asked: Request, columns: Columns) -> pd.DataFrame:
     if any(asked.spec.predictors[name].holds for name in asked.designs):
         columns = holds.exact(asked.quantity.link, columns)
-    return uncertainty.table(columns, asked.index)
+    lower, upper = (np.broadcast_to(x, len(asked.positions)) for x in asked.quantity.bounds)
+    if (summing := asked.summing) is not None:
+        matrix = summing.matrix(slice(None))
+        lower, upper = (matrix @ each[summing.rows] * summing.scale for each in (lower, upper))
+    # A detection function that rises can put an estimate past its usual bound.
+    limits = columns[:, 2:].clip(lower[:, None], np.fmax(upper, columns[:, 0])[:, None])
+    return uncertainty.table(np.hstack([columns[:, :2], limits]), asked.index)
 
 
 def _chunk(asked: Request, width: int) -> int:

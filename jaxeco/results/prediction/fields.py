@@ -51,10 +51,12 @@ def centred(link: Link, mean: Rows, variance: Rows) -> tuple[Rows, Rows]:
 def at_means(spec: Specification, found: Estimate) -> Estimate:
     """With the effects' means for their modes, and a curvature that holds for nearby values too."""
     assert found.effects is not None
-    if (key := ("means", found.values.tobytes())) not in spec.cache:
+
+    def solve() -> Any:
         problem = likelihood(spec, Hardware("float64"), {}, Integration(1))
-        spec.cache[key] = SparseLaplace(problem, 1).means(problem.pad(found.values))
-    means, information = spec.cache[key]
+        return SparseLaplace(problem, 1).means(problem.pad(found.values))
+
+    means, information = spec.remember(("means", found.values.tobytes()), solve)
     return found._replace(effects=found.effects._replace(mode=means, covariance=information))
 
 

@@ -11,9 +11,8 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from jaxeco.core.design import Design
-from jaxeco.core.family import NO_ARRAYS, Arrays
+from jaxeco.core.parts import NO_ARRAYS, Arrays
 from jaxeco.core.predictor import on_host
-from jaxeco.core.protocols import Predicts
 from jaxeco.core.quantities import Quantity
 from jaxeco.core.specification import Point, Specification
 from jaxeco.data.cells import Cells
@@ -103,7 +102,7 @@ class Request(NamedTuple):
         return eta | dict(self.by_point)
 
     def combiner(self) -> Callable[[Arrays, Any], Any] | None:
-        """The value on the link scale from the predictors and the parameters, if not the one."""
+        """Computes the quantity on its link scale. None means that it is a single predictor."""
         link, random = self.quantity.link, self.averaged
         if self.quantity.combine is None and not random:
             return None
@@ -134,20 +133,6 @@ class Request(NamedTuple):
             return link.forward((weights / weights.sum())[grid].prod(1) @ jax.vmap(at)(line[grid]))
 
         return averaged if random else given
-
-
-def quantities(spec: Specification) -> tuple[str, ...]:
-    """What can be predicted."""
-    if isinstance(spec.family, Predicts):
-        return spec.family.quantities(spec.data)
-    return tuple(spec.predictors)
-
-
-def quantity_of(spec: Specification, name: str, rows: Cells | None) -> Quantity:
-    choice("part", name, quantities(spec))
-    if isinstance(spec.family, Predicts):
-        return spec.family.quantity(spec.data, name, rows)
-    return Quantity.of_part(name, spec.family.parts(spec.data)[name], rows)
 
 
 def kept_in_a_mean(effects: Sequence[Effect], named: Sequence[bool]) -> list[bool]:
@@ -224,8 +209,7 @@ def _part(
 
 
 def request(spec: Specification, part: str, rows: Cells | None, groups: str | None) -> Request:
-    choice("part", part, quantities(spec))
-    quantity = quantity_of(spec, part, rows)
+    quantity = spec.member.quantity(part, rows)
     if groups is not None:
         choice("groups", groups, ["known", "typical", "mean"])
         if not any(x.part in quantity.cells and x.effect.grouped for x in spec.effects):

@@ -1,4 +1,4 @@
-"""The arguments of `predict` and `total`, checked and turned into a request."""
+"""The arguments of `predict` and `total`, checked, and the rows that each mean or total has."""
 
 from typing import Any
 
@@ -8,7 +8,6 @@ from jaxtyping import Bool, Float
 
 from jaxeco.core.specification import Point, Specification
 from jaxeco.data.cells import Cells
-from jaxeco.data.survey.records import SurveyRecords
 from jaxeco.errors import DataError, warn
 from jaxeco.io.names import find_column
 from jaxeco.io.values import as_numbers
@@ -22,7 +21,8 @@ _SHRUNK, _MANY_VALUES = 0.02, 5
 
 def _ranges(spec: Specification, part: str) -> dict[str, tuple[float, float]]:
     """The least and greatest fitted value of each numeric covariate."""
-    if (key := ("ranges", part)) not in spec.cache:
+
+    def ranges() -> dict[str, tuple[float, float]]:
         grid, encoding = spec.family.parts(spec.data)[part], spec.predictors[part].encoding
         columns = encoding.fitted_values(grid.cells).items() if encoding.covariates() else ()
         offsets = {name for each in encoding.formula.offsets for name in each.columns}
@@ -31,8 +31,9 @@ def _ranges(spec: Specification, part: str) -> dict[str, tuple[float, float]]:
             for name, (column, is_factor) in columns
             if not is_factor and name not in offsets
         }
-        spec.cache[key] = {name: (each.min(), each.max()) for name, each in values.items()}
-    return spec.cache[key]
+        return {name: (each.min(), each.max()) for name, each in values.items()}
+
+    return spec.remember(("ranges", part), ranges)
 
 
 def _out_of_range(name: str, low: float, high: float, values: pd.Series, rows: Cells) -> str | None:
@@ -85,25 +86,6 @@ def _known(asked: Request) -> Bool[np.ndarray, " rows"]:
     return known
 
 
-def _own_weights(asked: Request) -> Float[np.ndarray, " rows"]:
-    """How often each of the data's own rows counts: its unit's frequency, or 0 if it is unused."""
-    spec, cells = asked.spec, asked.quantity.grid
-    weights, first = np.ones(cells.size), next(iter(cells.axes))
-    if (spec.weights != 1).any() and len(cells.axes[first]) == len(spec.weights):
-        weights = spec.weights[cells.positions(first)]
-    if len(asked.designs) == 1 and {"visit", "occasion"} & cells.axes.keys():
-        part = spec.family.parts(spec.data)[next(iter(asked.designs))]
-        if part.cells.dims == cells.dims:
-            # Staying, or being in the first state, is the complement of the cells that are used.
-            axes = list(cells.axes)[: -1 if part.multinomial else None]
-            used = np.broadcast_to(part.used, part.cells.shape).ravel()
-            weights = weights * np.isin(cells.positions(*axes), part.cells.positions(*axes)[used])
-    elif isinstance(data := spec.data, SurveyRecords) and [*cells.axes] == [*data.cells.axes]:
-        made = data.cells.positions(*cells.axes)[data.made.ravel()]
-        weights = weights * np.isin(cells.positions(*cells.axes), made)
-    return weights
-
-
 def _given_weights(weights: Any, cells: Cells) -> Float[np.ndarray, " rows"]:
     if isinstance(weights, str):
         values = as_numbers(cells.column(weights, "weights"), cells.place)
@@ -121,9 +103,9 @@ def _given_weights(weights: Any, cells: Cells) -> Float[np.ndarray, " rows"]:
     return np.broadcast_to(values, cells.size)
 
 
-def _summing(asked: Request, by: Any, weights: Any, *, own: bool, total: bool) -> Summing:
+def _summing(asked: Request, by: Any, weights: Any, *, total: bool) -> Summing:
     cells, known = asked.quantity.grid, _known(asked)
-    weight = _own_weights(asked) if own else np.ones(cells.size)
+    weight = asked.quantity.at_risk() if asked.quantity.at_risk else np.ones(cells.size)
     if weights is not None:
         given = _given_weights(weights, cells)
         for row in np.flatnonzero(known & (weight > 0) & ~((given >= 0) & np.isfinite(given)))[:1]:
@@ -138,28 +120,28 @@ def _summing(asked: Request, by: Any, weights: Any, *, own: bool, total: bool) -
     if not (rows := np.flatnonzero(known & (weight > 0))).size:
         raise DataError("There is no row to add up. Check the covariates and the weights.")
     group, index = groups_of(cells, names_in(by), rows)
-    sums = np.bincount(group, weight[rows])
+    # A total over exclusive outcomes is the chance of any, in which each site counts once.
+    pooled = asked.quantity.outcomes if asked.quantity.exclusive else ()
+    site = cells.positions(*(axis for axis in cells.axes if axis not in pooled))[rows]
+    once = ~pd.Index(site * len(index) + group).duplicated() if pooled else 1
+    sums = np.bincount(group, weight[rows] * once)
     return Summing(rows, group, weight[rows] / sums[group], sums if total else 1 + 0 * sums, index)
 
 
-def _outcome_axes(asked: Request) -> list[str]:
-    """The axes that say what a row is the chance of. A mean across them has no meaning."""
-    axes, parts = asked.quantity.grid.axes, asked.spec.family.parts(asked.spec.data)
-    if any(parts[name].multinomial for name in asked.designs):
-        return [axis for axis in axes if axis in ("state", "observed", "to_state")]
-    return ["species", "given"] if "given" in axes else ["present"] * ("present" in axes)
-
-
-def _seasons_of(spec: Specification, rows: Cells, by: list[str]) -> list[str]:
-    """The column by which new rows are of several seasons, unless `by` has it already."""
+def _is_split(spec: Specification, asked: Request, rows: Cells | None, axis: str) -> bool:
+    """Whether the rows lie along one of the fitted data's axes, or new rows name several of it."""
+    if axis in asked.quantity.grid.axes or rows is None or not rows.has(axis):
+        return axis in asked.quantity.grid.axes
     cells: Cells | None = getattr(spec.data, "cells", None)
-    if cells is None or "season" not in cells.axes or not rows.has("season"):
-        return []
-    own = [names[0] for factor, names, _ in own_names(spec) if factor == "season"]
-    if any(find_column(each, by, "by") for each in ("season", *own)):
-        return []
-    built_in = cells.varies_along("season") == ("season",)
-    return ["season"] * (built_in and rows.column("season", "newdata").nunique() > 1)
+    hidden = cells is not None and axis in cells.axes and cells.varies_along(axis) != (axis,)
+    return not hidden and rows.column(axis, "newdata").nunique() > 1
+
+
+def _is_named(spec: Specification, grid: Cells, axis: str, by: list[str]) -> bool:
+    if axis in grid.axes:
+        return any(axis_called(grid, x) == axis or grid.varies_along(x) == (axis,) for x in by)
+    own = [names[0] for factor, names, _ in own_names(spec) if factor == axis]
+    return any(find_column(each, by, "by") for each in (axis, *own))
 
 
 def question(
@@ -179,15 +161,10 @@ def question(
     if by is None and not total:
         return asked
     spec.require_all_rows("Adding up predictions")
-    names = names_in(by)
-    if total and "season" in (grid := asked.quantity.grid).axes:
-        names += ["season"] * all(grid.varies_along(each) != ("season",) for each in names)
-    elif total and rows is not None:
-        names += _seasons_of(spec, rows, names)
-    named = {axis_called(asked.quantity.grid, each) for each in names}
-    outcomes = _outcome_axes(asked)
-    # The sites in any occupied state are worth adding up, and the chances of every move are not.
-    names += [
-        axis for axis in outcomes if axis not in named and not (total and outcomes == ["state"])
-    ]
-    return asked._replace(summing=_summing(asked, names, weights, own=rows is None, total=total))
+    names, quantity = names_in(by), asked.quantity
+    apart = [axis for axis in quantity.never_added if total and _is_split(spec, asked, rows, axis)]
+    names += [axis for axis in apart if not _is_named(spec, quantity.grid, axis, names)]
+    if not (total and quantity.exclusive):
+        named = {axis_called(quantity.grid, each) for each in names}
+        names += [axis for axis in quantity.outcomes if axis not in named]
+    return asked._replace(summing=_summing(asked, names, weights, total=total))

@@ -13,7 +13,7 @@ import matplotlib
 import numpy as np
 import pandas as pd
 
-from jaxeco.core.protocols import Censors, LatentStates, Plots, Simulator
+from jaxeco.core.protocols import LatentStates, Simulator
 from jaxeco.data.base import as_dataset
 from jaxeco.data.summaries import number
 from jaxeco.errors import DataError, FitWarning, recording
@@ -29,52 +29,11 @@ from jaxeco.results.view import FitView
 
 _MOST_EFFECTS, _MOST_CURVES, _MOST_COMBINATIONS, _SIMULATIONS = 12, 4, 30, 250
 _LIBRARIES = ("jaxeco", "jax", "jaxlib", "blackjax", "numpyro", "numpy", "scipy", "pandas")
-# What each family assumes, by its title.
-_MODELS = {
-    "Occupancy": "Each site is occupied or not throughout the survey. A visit to an occupied "
-    "site may miss the species, and one to an empty site never reports it.",
-    "Dynamic occupancy": "Each site is occupied or not within a season. Between seasons an empty "
-    "site may be colonised, and the species may persist at an occupied one. Visits may miss it.",
-    "N-mixture": "Each site holds a number of animals that stays the same throughout the survey. "
-    "Each visit counts some of them, and none twice.",
-    "Site N-mixture": "Each site has its own abundance and its own chance of detection. Each "
-    "visit counts some of its animals, and sites share no information.",
-    "Trend N-mixture": "A site's abundance is constant within a season, and grows or shrinks "
-    "between seasons. Each visit counts some of the animals.",
-    "Royle-Nichols": "Each site holds a number of animals, each of which may be detected on a "
-    "visit. The species is recorded if any is, so detection is the chance for one animal.",
-    "Removal": "Each site holds a number of animals. Each pass finds some of those that the "
-    "earlier ones missed.",
-    "Distance sampling": "Animals on the line or point are always detected, and fewer are with "
-    "distance. The distances show what share was missed, and the counts then give the density.",
-    "Detection function": "Animals on the line or point are always detected, and fewer are with "
-    "distance. The distances show what share was missed.",
-    "Cormack-Jolly-Seber": "A marked animal may survive from each occasion to the next, and if "
-    "alive may be seen. Survival is apparent: leaving the area for good counts as death.",
-    "Multistate capture-recapture": "A marked animal may survive from each occasion to the next, "
-    "then change its state, and then be seen. Leaving the area for good counts as death.",
-    "Closed capture": "No animal arrives, leaves or dies during the study. Recaptures show the "
-    "chance of being caught, and so how many never were.",
-    "Spatial capture": "Each animal has a fixed centre of activity, and is caught less often in "
-    "traps that are far from it. Recaptures show how far animals range, and so their density.",
-    "Community occupancy": "Each species occupies each site or not, and visits may miss it. The "
-    "species' coefficients come from a distribution that the community shares.",
-    "Species richness": "Each species occupies each site or not, and visits may miss it. The "
-    "rarely seen species show how many were never seen.",
-}
 _DATA_TABLES = {"totals": "Totals", "m_array": "M-array: animals released, by when next seen"}
 _DATA_TABLES |= {"states": "States: that of one capture (rows), and of the next (columns)"}
-_OWN_PLOTS = {
-    "detection": "The fitted detection function, over the distances.",
-    "qq": "The fitted distribution of the distances, against the observed.",
-    "trajectory": "Abundance through time, over the counts.",
-    "richness": "The number of species, counting those never detected.",
-    "species": "The species' own estimates.",
-    "correlation": "The correlation between species that the covariates leave.",
-}
 
 
-class Findings(NamedTuple):
+class Contents(NamedTuple):
     """A fit, and what it prints."""
 
     fit: FitView
@@ -93,8 +52,7 @@ def _figure(fit: FitView, caption: str, kind: str, *args: Any, **options: Any) -
 
 
 def _data(fit: FitView) -> Iterator[Html]:
-    family = fit.spec.family
-    data: Any = as_dataset(family.detections(fit.data) if isinstance(family, Censors) else fit.data)
+    data: Any = as_dataset(fit.spec.family.detections(fit.data))
     yield element("h2", "Data")
     if not hasattr(data, "summary"):
         yield element("p", "The data are the arguments of the model's own function.")
@@ -109,8 +67,7 @@ def _data(fit: FitView) -> Iterator[Html]:
 def _model(fit: FitView) -> Iterator[Html]:
     spec = fit.spec
     yield element("h2", "Model")
-    if spec.family.title in _MODELS:
-        yield element("p", _MODELS[spec.family.title])
+    yield element("p", spec.about.summary)
     if spec.predictors:
         yield page.bullets(wording.formula(spec, part, fit.left_out) for part in spec.predictors)
         rows = {
@@ -170,7 +127,7 @@ def _on_natural_scale(fit: FitView) -> Iterator[Html]:
     yield from failures
 
 
-def _estimates(found: Findings) -> Iterator[Html]:
+def _estimates(found: Contents) -> Iterator[Html]:
     fit, spec = found.fit, found.fit.spec
     yield element("h2", "Estimates")
     what = "posterior means and SDs, with central 95% credible intervals"
@@ -226,13 +183,13 @@ def _figures(fit: FitView) -> Iterator[Html]:
         yield _figure(fit, caption, "effect", part, name, by=by)
     if len(effects) > _MOST_EFFECTS:
         yield note(f"These are the first {_MOST_EFFECTS} of {len(effects)} effects.")
-    own = family.plots() if isinstance(family, Plots) else {}
-    for kind in dict.fromkeys([*own, *["latent"] * isinstance(family, LatentStates)]):
-        caption = "What was not observed, estimated from the data." if kind == "latent" else kind
-        yield _figure(fit, _OWN_PLOTS.get(kind, caption), kind)
+    captions = {kind: each.caption for kind, each in spec.about.plots.items()}
+    if isinstance(family, LatentStates):
+        captions.setdefault("latent", "What was not observed, estimated from the data.")
+    yield from (_figure(fit, caption, kind) for kind, caption in captions.items())
 
 
-def _diagnostics(found: Findings, gof: GoodnessOfFit | None) -> Iterator[Html]:
+def _diagnostics(found: Contents, gof: GoodnessOfFit | None) -> Iterator[Html]:
     fit, lines = found.fit, list(found.footer)
     if fit.estimate is not None:
         outcome = "converged" if fit.estimate.mode.converged else "did not converge"
@@ -267,7 +224,7 @@ def _versions() -> Iterator[Html]:
     yield note("A fit that was loaded from a file may have been made with other versions.")
 
 
-def write(path: Path, found: Findings, title: str | None, gof: GoodnessOfFit | None) -> None:
+def write(path: Path, found: Contents, title: str | None, gof: GoodnessOfFit | None) -> None:
     fit = found.fit
     if gof is not None and not isinstance(gof, GoodnessOfFit):
         raise DataError("report: gof= takes the result of fit.gof().")
@@ -289,6 +246,9 @@ def write(path: Path, found: Findings, title: str | None, gof: GoodnessOfFit | N
     top = [note(display.heading(fit.spec, f", by {fit.method}")[0]), element("h2", "Warnings")]
     doubts = dict.fromkeys([*found.warnings, *(each.message for each in said)])
     top.append(page.bullets(doubts, "warnings") if doubts else element("p", "The fit gave none."))
-    if papers := references(fit.spec.family.title, fit.method):
+    if papers := references(fit.spec.about, fit.method):
         body += [element("h2", "References"), page.bullets(papers)]
-    page.save(path, page.document(title or fit.spec.family.title, [*top, *body, *_versions()]))
+    page.save(
+        path,
+        page.document(title or display.words_of(fit.spec.about)[0], [*top, *body, *_versions()]),
+    )

@@ -12,9 +12,10 @@ import jaxeco as je
 from jaxeco.core import evaluation
 from jaxeco.core.quantities import Simulated
 from jaxeco.data.base import records_of
-from jaxeco.inference.optimise.estimation import Refitter
+from jaxeco.inference.optimise.pipeline import Refitter
 from tests.cases import trend_nmixture as case
 from tests.kernels.dense_trend import dense
+from tests.quiet import findings_at
 
 REFERENCE = Path(__file__).parents[2] / "reference"
 nan = np.nan
@@ -155,10 +156,7 @@ def test_too_few_nodes_are_widened(faint):
     narrow = model._spec
     assert abs(evaluation.logliks(narrow, fit._points).item() - exact) > 1e-3
     assert fit.loglik == pytest.approx(exact, abs=1e-5)
-    assert (
-        "cuts off real mass"
-        in narrow.family.warnings(*narrow.arguments(fit._points.at(0)), narrow.data)[0]
-    )
+    assert "cuts off real mass" in findings_at(narrow, fit._points.at(0), "truncated_sum")[0]
     # A refit that starts too narrow, as one of the bootstrap's can, is widened too.
     spec, point = Refitter(narrow, fit._found).refit(Simulated(narrow.data), effects=False)
     assert spec.family == fit._spec.family

@@ -12,6 +12,7 @@ from scipy import optimize, special, stats
 import jaxeco as je
 from jaxeco.core.specification import Point
 from tests.families.capture.captures import logliks, packed_loglik, point
+from tests.quiet import findings_at
 
 REFERENCE = json.loads((Path(__file__).parents[2] / "reference/closed_fits.json").read_text())
 EVERY = ["".join(each) for each in itertools.product("01", repeat=4)][1:]
@@ -218,7 +219,7 @@ def test_what_is_refused_or_dropped():
         je.closed_capture(je.CaptureHistories(["1.0", "011"]), likelihood="full")
     with pytest.warns(je.FitWarning, match="Dropped 3 observation"):
         spec = je.closed_capture(data, "~ mass", missing="drop")._spec
-    (warning,) = spec.family.warnings(*spec.arguments(Point(spec.parameters.start)), spec.data)
+    (warning,) = findings_at(spec, Point(spec.parameters.start), "dropped")
     assert "leaves out 1 animal" in warning
 
 
@@ -230,4 +231,6 @@ def test_many_small_groups_bias_the_full_likelihood(groups, each, warns):
         ["11", "10"] * groups, {"plot": np.arange(groups).repeat(2)}, freq=each
     )
     spec = je.closed_capture(data, likelihood="full", by="plot")._spec
-    assert bool(spec.family.remarks({}, {"missed": np.full(groups, each)}, spec.data)) == warns
+    assert (
+        bool(findings_at(spec, Point(np.r_[0.0, np.full(groups, each)]), "small_groups")) == warns
+    )

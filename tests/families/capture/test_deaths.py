@@ -8,6 +8,7 @@ from scipy import special
 
 import jaxeco as je
 from tests.families.capture.captures import logliks, point
+from tests.quiet import findings_at
 
 S, R, P, F = 0.8, 0.3, 0.6, 0.9
 PARTS = {"survival": S, "reporting": R, "detection": P, "fidelity": F, "recovery": 0.06}
@@ -48,8 +49,8 @@ def test_the_m_array_expects_what_the_simulator_gives(options):
 def test_more_recoveries_than_deaths_are_pointed_out():
     model = je.recoveries(pairs(["1100", "1000"]), recovery="~ 1")
     spec, at = model._spec, point(model, COEF | {"recovery[Intercept]": 0.0})
-    assert "more than 1" in spec.family.remarks(*spec.arguments(at), spec.data)[0]
-    assert not spec.family.remarks(*spec.arguments(point(model, COEF)), spec.data)
+    assert "more than 1" in findings_at(spec, at, "impossible_values")[0]
+    assert not findings_at(spec, point(model, COEF), "impossible_values")
 
 
 @pytest.mark.parametrize("filler", [np.nan, np.inf, 1e30])

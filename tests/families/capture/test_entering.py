@@ -9,6 +9,7 @@ from scipy import special, stats
 import jaxeco as je
 from tests.cases import jolly_seber as case
 from tests.families.capture.captures import logliks, packed_loglik, point
+from tests.quiet import findings_at
 
 RAIN = np.array([0.0, 1.0, -1.0, 2.0, 0.5])
 COEF = {
@@ -61,7 +62,7 @@ def test_a_population_cannot_run_out_of_unmarked_animals():
     coef = COEF | {"growth[Intercept]": -3.0}
     assert (logliks(model, coef) == -np.inf).all()
     spec = model._spec
-    (remark,) = spec.family.remarks(*spec.arguments(point(model, coef)), spec.data)
+    (remark,) = findings_at(spec, point(model, coef), "impossible_values")
     assert "negative number of recruits" in remark
 
 

@@ -176,7 +176,7 @@ def test_predicted_shares_include_the_reference():
     own = [[[moves(r, x) for r in range(3)] for x in row[:-1]] for row in X]
     np.testing.assert_allclose(predicted(model, "transition"), np.ravel(own))
     np.testing.assert_allclose(predicted(model, "initial", {"x": 1}), softmax([0, 0.8, -0.2]))
-    with pytest.raises(je.DataError, match="to_state is '2' at row 0, which is not a state"):
+    with pytest.raises(je.DataError, match=r"to_state is '2' at row 0\. The choices are: '1'"):
         predicted(model, "transition", {"state": 1, "to_state": 2, "x": 0})
 
 

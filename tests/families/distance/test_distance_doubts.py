@@ -9,6 +9,7 @@ import jaxeco as je
 from jaxeco.core.specification import Point
 from tests.cases import distance_sampling as case
 from tests.families.distance.made_up import CERTAIN, lines, logliks, survey
+from tests.quiet import findings_at
 
 
 def test_missing_covariates():
@@ -32,12 +33,12 @@ def test_doubtful_fits_warn():
     data = je.Transects(table, "line", "id", 50, effort=1, size="size")
     animals = je.distance_sampling(data, response="individuals").mle()
     spec = animals._spec
-    assert "2.0 times too small" in spec.family.compound_warnings(spec.data)[0]
+    assert "2.0 times too small" in findings_at(spec, animals._points.at(0), "grouped_counts")[0]
     groups = je.distance_sampling(data).mle()
     np.testing.assert_allclose(animals.coef - groups.coef, [np.log(4), 0], atol=1e-4)
     np.testing.assert_allclose(animals.se, groups.se, rtol=1e-3)
     spec = je.distance_sampling(data, key="hazard")._spec
-    (spike,) = spec.family.remarks(*spec.arguments(Point(np.array([0, -3, 0.5]))), spec.data)
+    (spike,) = findings_at(spec, Point(np.array([0, -3, 0.5])), "detection_shape")
     assert "spike" in spike
 
 

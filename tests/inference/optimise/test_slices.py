@@ -9,7 +9,8 @@ from jaxeco.inference.optimise import slices
 from jaxeco.inference.optimise.objective import Objective
 from jaxeco.inference.problem import build_problem
 from jaxeco.runtime.devices import Hardware
-from tests.test_every_family import NAMES, case_of, somewhere
+from tests import cases
+from tests.test_every_family import somewhere
 
 # Their likelihoods have random effects, or terms that join the units.
 JOINED = {"closed_capture", "community", "false_positives", "jolly_seber", "richness"}
@@ -39,10 +40,10 @@ def check(spec):
     return True
 
 
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("name", cases.NAMES)
 def test_slices_of_the_units_add_up_to_the_whole(name, x64, monkeypatch):
     monkeypatch.setattr(slices, "_MOST_SHARED", 10**9)  # a matter of speed alone
-    assert check(case_of(name).model()._spec) == (name not in JOINED)
+    assert check(cases.module(name).model()._spec) == (name not in JOINED)
 
 
 def test_with_a_wide_factor_an_offset_and_a_held_value(x64):

@@ -6,7 +6,7 @@ import pytest
 from scipy import special, stats
 
 import jaxeco as je
-from jaxeco.core.specification import Specification
+from jaxeco.core.specification import specify
 from jaxeco.data.base import records_of
 from jaxeco.families.abundance.removal import Removal
 from jaxeco.results.checks.diagnostics import split_rhat
@@ -102,7 +102,7 @@ class Flat(Removal):
 @pytest.mark.slow
 def test_with_a_flat_likelihood_inclusion_is_its_prior():
     formulas = {"abundance": "~ a * f + b", "detection": "~ a"}
-    flat = je.Model(Specification(Flat(), records_of(je.Survey(Y, site_covs=COVS)), formulas))
+    flat = je.Model(specify(Flat(), records_of(je.Survey(Y, site_covs=COVS)), formulas))
     chosen = flat.select(
         draws=5000, inclusion={"abundance": 0.7, "abundance[b]": 0.2}, force="detection"
     )

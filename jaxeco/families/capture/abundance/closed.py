@@ -2,41 +2,40 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
-from jaxeco.core.family import Arrays, Extra, Family, Observed, Part, Traits
+from jaxeco.core.about import About, Nestings
+from jaxeco.core.family import Family, Traits
+from jaxeco.core.fitted import Fitted
 from jaxeco.core.links import LOGIT
-from jaxeco.core.protocols import (
-    EstimatesAbundance,
-    Expects,
-    Predicts,
-    Remarks,
-    Simulator,
-    Statistic,
-    StudyTerm,
-    Warns,
-)
+from jaxeco.core.observed import Observed, Shared
+from jaxeco.core.parts import Arrays, Extra, Part
+from jaxeco.core.protocols import EstimatesAbundance, Simulator, Statistic, StudyTerm
 from jaxeco.core.quantities import (
     Abundance,
     Quantity,
     Response,
     Simulated,
 )
-from jaxeco.core.specification import Specification
+from jaxeco.core.specification import specify
 from jaxeco.data.base import records_of
 from jaxeco.data.captures.histories import CaptureHistories
 from jaxeco.data.captures.records import CaptureRecords
 from jaxeco.data.cells import Cells, Column
 from jaxeco.effects.effect import array_module
-from jaxeco.errors import DataError, choice, whole
-from jaxeco.families.capture import groups, m_array
+from jaxeco.errors import DataError, Finding, choice, whole
+from jaxeco.families.capture import groups
 from jaxeco.families.capture import profiles as host
 from jaxeco.families.capture.profiles import Profiles, profiles_of
+from jaxeco.families.capture.spans import animals_in
+from jaxeco.families.capture.statistics import chi_square
+from jaxeco.families.shared import papers
+from jaxeco.families.shared.multinomial_logit import crossed_rows
 from jaxeco.families.shared.registry import constructor
 from jaxeco.kernels import closed_capture as kernel
 from jaxeco.model import Model
@@ -44,18 +43,23 @@ from jaxeco.model import Model
 MAX_CLASSES = 5
 
 
+class ClosedHistories(NamedTuple):
+    profile: Int[Any, " animals"]
+    sign: Float[Any, "occasions animals"]
+    marked: Bool[Any, "occasions animals"]
+    caught: Bool[Any, " animals"]
+    never: Shared[Float[Any, "occasions profiles"]]  # the signs of an animal never caught
+    seen: Shared[Float[Any, " profiles"]]
+
+
 @dataclass(frozen=True)
 class ClosedCapture(
-    Family[CaptureRecords],
-    StudyTerm,
-    EstimatesAbundance[CaptureRecords],
-    Expects[CaptureRecords],
-    Predicts[CaptureRecords],
-    Remarks[CaptureRecords],
-    Simulator[CaptureRecords],
-    Warns[CaptureRecords],
+    Family[CaptureRecords], StudyTerm, EstimatesAbundance[CaptureRecords], Simulator[CaptureRecords]
 ):
-    """Detection lies on a grid of its own: profiles x occasions x (not yet marked, marked)."""
+    """Detection lies on a grid of its own: profiles x occasions x (not yet marked, marked).
+
+    An animal's term is its history's chance, given a capture; the study's is that of n.
+    """
 
     likelihood: str
     classes: int
@@ -63,13 +67,18 @@ class ClosedCapture(
     columns: tuple[str, ...] = field(compare=False, repr=False)  # that make the profiles
     by: tuple[str, ...] = field(compare=False, repr=False)  # that make the groups of `abundance`
 
-    title = "Closed capture"
     units = "animals"
     traits = Traits(starts=9)
 
-    def options(self) -> dict[str, Any]:
-        return {"likelihood": self.likelihood} | (
-            {"classes": self.classes} if self.classes > 1 else {}
+    def about(self, data: CaptureRecords) -> About:
+        return About(
+            "Closed capture",
+            "No animal arrives, leaves or dies during the study. Recaptures show the chance of "
+            "being caught, and so how many never were.",
+            (papers.CLOSED, papers.HUGGINS),
+            options={"likelihood": self.likelihood}
+            | ({"classes": self.classes} if self.classes > 1 else {}),
+            nestings=Nestings(options={"classes": [None, *range(self.classes)]}),
         )
 
     def _profiles(self, data: CaptureRecords) -> Profiles:
@@ -96,16 +105,13 @@ class ClosedCapture(
             extras.append(host.missed_extra(profiles.seen, names))
         return tuple(extras)
 
+    def _arrays(self, data: CaptureRecords) -> ClosedHistories:
+        profiles, sign = self._profiles(data), host.at_risk(data) * (2.0 * (data.codes > 0) - 1)
+        shared = -1.0 * profiles.trapped.T, profiles.seen
+        return ClosedHistories(profiles.of, sign, host.marked(data), host.caught(data), *shared)
+
     def observe(self, data: CaptureRecords) -> Observed:
-        profiles = self._profiles(data)
-        units = {
-            "profile": profiles.of,
-            "sign": host.at_risk(data) * (2.0 * (data.codes > 0) - 1),
-            "marked": host.marked(data),
-            "caught": host.caught(data),
-        }
-        shared = {"never": -1.0 * profiles.trapped.T, "seen": profiles.seen}
-        return Observed(units, shared, data.freq)
+        return Observed.of(self._arrays(data), data.freq)
 
     def _classes(self, extras: Arrays) -> tuple[Any, Any]:
         """Each class's shift in logit p, and its share. A share is of those in no lower class."""
@@ -118,21 +124,23 @@ class ClosedCapture(
         shifts, shares = (jnp.asarray(each, logit.dtype) for each in self._classes(extras))
         return kernel.log_history(logit, sign, shifts, jnp.log(shares))
 
-    def _log_never(self, eta: Arrays, extras: Arrays, obs: Arrays) -> Float[Array, " profiles"]:
-        return self._log_history(eta["detection"][..., 0].T, obs["never"], extras)
+    def _log_never(
+        self, eta: Arrays, extras: Arrays, obs: ClosedHistories
+    ) -> Float[Array, " profiles"]:
+        return self._log_history(eta["detection"][..., 0].T, obs.never, extras)
 
-    def loglik(self, eta: Arrays, extras: Arrays, obs: Arrays) -> Float[Array, " animals"]:
-        first, again = eta["detection"].T[..., obs["profile"]]
-        loglik = self._log_history(jnp.where(obs["marked"], again, first), obs["sign"], extras)
-        if self.likelihood == "conditional":
-            loglik -= kernel.log_caught(self._log_never(eta, extras, obs))[obs["profile"]]
-        return jnp.where(obs["caught"], loglik, 0)
+    def loglik(self, eta: Arrays, extras: Arrays, obs: ClosedHistories) -> Float[Array, " animals"]:
+        first, again = eta["detection"].T[..., obs.profile]
+        loglik = self._log_history(jnp.where(obs.marked, again, first), obs.sign, extras)
+        loglik -= kernel.log_caught(self._log_never(eta, extras, obs))[obs.profile]
+        return jnp.where(obs.caught, loglik, 0)
 
-    def study_loglik(self, eta: Arrays, extras: Arrays, obs: Arrays) -> Float[Array, ""]:
+    def study_loglik(self, eta: Arrays, extras: Arrays, obs: ClosedHistories) -> Float[Array, ""]:
         if self.likelihood == "conditional":
             return jnp.zeros(())
         log_never = self._log_never(eta, extras, obs)
-        return kernel.log_missed(obs["seen"], jnp.ravel(extras["missed"]), log_never).sum()
+        missed = kernel.log_missed(obs.seen, jnp.ravel(extras["missed"]), log_never)
+        return (obs.seen * kernel.log_caught(log_never) + missed).sum()
 
     def drop(
         self, data: CaptureRecords, part: str, cells: Bool[np.ndarray, "..."]
@@ -147,17 +155,19 @@ class ClosedCapture(
             )
         return data.without(everyone | (lacking & ~everyone).any(1, keepdims=True))
 
-    def warnings(self, eta: Arrays, extras: Arrays, data: CaptureRecords) -> list[str]:
-        return host.left_out_warnings(data)
-
-    def remarks(self, eta: Arrays, extras: Arrays, data: CaptureRecords) -> list[str]:
-        if self.likelihood == "conditional":
-            return []
-        cure = 'Use likelihood="conditional", or fewer groups.'
-        return host.small_group_warnings(self._profiles(data).seen, extras["missed"], cure)
+    def checks(self, fit: Fitted[CaptureRecords]) -> list[Finding]:
+        findings, cure = (
+            host.left_out_warnings(fit.data),
+            'Use likelihood="conditional", or fewer groups.',
+        )
+        if self.likelihood == "full":
+            findings += host.small_group_warnings(
+                self._profiles(fit.data).seen, fit.extras["missed"], cure
+            )
+        return findings
 
     def abundance(self, data: CaptureRecords) -> Abundance:
-        profiles, obs = self._profiles(data), self.observe(data).shared
+        profiles, obs = self._profiles(data), self._arrays(data)
         group, names = groups.named(data, profiles, self.by)
 
         def missed(eta: Arrays, extras: Arrays) -> tuple[Array, Array]:
@@ -167,23 +177,26 @@ class ClosedCapture(
 
         return Abundance(names, np.bincount(group, profiles.seen), missed, group)
 
-    def quantities(self, data: CaptureRecords) -> tuple[str, ...]:
-        return ("detection",)
-
     def quantity(self, data: CaptureRecords, name: str, rows: Cells | None) -> Quantity:
+        new = rows is not None
         if rows is None:
             own = Column(pd.Series(1 * host.marked(data).ravel()), ("animal", "occasion"))
             rows = replace(data.cells, columns={**data.cells.columns, "recapture": own})
         if self.classes == 1:
             return Quantity(LOGIT, {name: rows}, rows.index)
-        cells = rows.crossed(**{"class": pd.RangeIndex(1, self.classes + 1)})
+        axes, every = {"class": pd.RangeIndex(1, self.classes + 1)}, np.ones(self.classes, bool)
+        cells, index, _, kind = crossed_rows(rows, axes, every, new=new)
         return Quantity(
             LOGIT,
             {name: cells},
-            cells.index,
+            index,
             lambda eta, extras: eta[name] + self._classes(extras)[0][eta["class"]],
-            given={"class": cells.positions("class")},
+            given={"class": kind},
+            outcomes=("class",),
         )
+
+    def at_risk(self, data: CaptureRecords, name: str, rows: Cells) -> Float[np.ndarray, " rows"]:
+        return animals_in(data, rows, host.at_risk(data))
 
     def response(self, data: CaptureRecords) -> Response:
         return Response(np.where(host.at_risk(data), data.codes > 0, np.nan), data.cells)
@@ -230,7 +243,7 @@ class ClosedCapture(
 
     def statistics(self) -> dict[str, Statistic[CaptureRecords]]:
         def of_rows(rows: slice) -> Statistic[CaptureRecords]:
-            return lambda *at: m_array.chi_square(*(each[rows] for each in self.compared(*at)))
+            return lambda *at: chi_square(*(each[rows] for each in self.compared(*at)))
 
         return {
             "chi-square": of_rows(slice(None)),
@@ -293,7 +306,7 @@ def closed_capture(
     family = ClosedCapture(likelihood, classes, (*read, *names), names)
     if full:
         groups.check_trapping(data, family.columns, names, cure)
-    spec = Specification(family, data, {"detection": detection}, priors, missing, hold)
+    spec = specify(family, data, {"detection": detection}, priors, missing, hold)
     groups.check_effects(spec, "classes=2")
     if full:
         groups.check_full(spec, names, cure)

@@ -8,16 +8,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxeco.core.family import Arrays, Observed, Part, Traits
+from jaxeco.core.family import Traits
 from jaxeco.core.links import LOGIT, Link
-from jaxeco.core.protocols import Expects, Predicts
+from jaxeco.core.observed import Observed
+from jaxeco.core.parts import Arrays, Part
 from jaxeco.core.quantities import Simulated
 from jaxeco.data.captures.records import CaptureRecords
 from jaxeco.data.cells import Cells
 from jaxeco.families.capture import groups, lives, periods
 from jaxeco.families.capture import profiles as host
+from jaxeco.families.capture.abundance.arrays import WholeHistories
+from jaxeco.families.capture.periods import host_chance
 from jaxeco.families.capture.profiles import Profiles, profiles_of
-from jaxeco.families.capture.survival.recaptures import Spans, host_chance
+from jaxeco.families.capture.spans import Spans, animals_in
 from jaxeco.kernels import cjs, dynamic_occupancy, entry
 from jaxeco.kernels.numerics import safe_log
 
@@ -31,7 +34,7 @@ class Unmarked(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Entering(lives.Tabulated, Predicts[CaptureRecords], Expects[CaptureRecords]):
+class Entering(lives.Tabulated):
     """L_i = P(first caught when it was) P(the rest, as in CJS) / P(ever caught).
 
     Every part lies on a grid of its own, whose first axis is the profiles.
@@ -41,7 +44,7 @@ class Entering(lives.Tabulated, Predicts[CaptureRecords], Expects[CaptureRecords
     columns: tuple[str, ...] = field(compare=False, repr=False)
 
     traits = Traits(starts=5)
-    checks = ("first captures", "m-array")
+    table_names = ("first captures", "m-array")
 
     @abstractmethod
     def _entries(self, eta: Arrays, intervals: Any) -> Any:
@@ -73,33 +76,33 @@ class Entering(lives.Tabulated, Predicts[CaptureRecords], Expects[CaptureRecords
         weights = np.maximum(profiles.seen, 1e-9)
         return {name: part._replace(own_weights=weights) for name, part in parts.items()}
 
-    def _at_risk(self, data: CaptureRecords) -> Bool[np.ndarray, "animals occasions"]:
+    def _looked_for(self, data: CaptureRecords) -> Bool[np.ndarray, "animals occasions"]:
         return host.at_risk(data)
 
-    def observe(self, data: CaptureRecords) -> Observed:
-        profiles, pooled = self._profiles(data), periods.pooled(data)
-        spans = Spans.of(pooled)
-        sign = periods.arranged(data, self._at_risk(data) * (2.0 * (data.codes > 0) - 1))
-        units = {"profile": profiles.of, "sign": sign, "first": spans.first, "last": spans.last}
-        shared = {
-            "layout": periods.layout(data),
-            "never": np.moveaxis(periods.arranged(data, -1.0 * profiles.trapped), 0, -1),
-            "intervals": pooled.intervals,
-        }
-        return Observed(units, shared, data.freq)
+    def _arrays(self, data: CaptureRecords) -> WholeHistories:
+        return WholeHistories.of(data, self._profiles(data), self._looked_for(data))
 
-    def _unmarked(self, eta: Arrays, obs: Arrays) -> Unmarked:
-        log_missed = periods.log_records(eta["detection"].T[obs["layout"]], obs["never"])
-        survival = jnp.exp(periods.log_survival(eta["survival"], obs["intervals"])).T
-        entries = self._entries(eta, obs["intervals"]).T
+    def observe(self, data: CaptureRecords) -> Observed:
+        return Observed.of(self._arrays(data), data.freq)
+
+    def at_risk(self, data: CaptureRecords, name: str, rows: Cells) -> Float[np.ndarray, " rows"]:
+        """The animals that were caught at all, whether or not they had entered by then."""
+        return animals_in(
+            data, rows, host.at_risk(data) if name == "detection" else host.caught(data)
+        )
+
+    def _unmarked(self, eta: Arrays, obs: WholeHistories) -> Unmarked:
+        log_missed = periods.log_records(eta["detection"].T[obs.layout], obs.never)
+        survival = jnp.exp(periods.log_survival(eta["survival"], obs.intervals)).T
+        entries = self._entries(eta, obs.intervals).T
         waiting = entry.present(entries, survival * jnp.exp(log_missed[:-1]))
         return Unmarked(survival, waiting, (waiting * -jnp.expm1(log_missed)).sum(0))
 
-    def loglik(self, eta: Arrays, extras: Arrays, obs: Arrays) -> Float[Array, " animals"]:
-        shared, profile, first = self._unmarked(eta, obs), obs["profile"], obs["first"]
-        records = periods.log_records(eta["detection"].T[obs["layout"]][..., profile], obs["sign"])
-        seen = (obs["sign"] > 0).any(0)
-        chain = cjs.chain(shared.survival[:, profile], jnp.exp(records), seen, first, obs["last"])
+    def loglik(self, eta: Arrays, extras: Arrays, obs: WholeHistories) -> Float[Array, " animals"]:
+        shared, profile, first = self._unmarked(eta, obs), obs.profile, obs.first
+        records = periods.log_records(eta["detection"].T[obs.layout][..., profile], obs.sign)
+        seen = (obs.sign > 0).any(0)
+        chain = cjs.chain(shared.survival[:, profile], jnp.exp(records), seen, first, obs.last)
         # A population that shrinks faster than its animals die can run out of unmarked ones.
         possible = (shared.waiting >= 0).all(0) & (shared.caught > 0)
         share = jnp.where(possible, shared.waiting / jnp.where(possible, shared.caught, 1), 0)
@@ -112,15 +115,15 @@ class Entering(lives.Tabulated, Predicts[CaptureRecords], Expects[CaptureRecords
         everyone = np.asarray(cells.all(0, keepdims=True)).repeat(len(data.freq), 0)
         return data.without(everyone) if part == "detection" else data
 
-    def _rates(
+    def _population(
         self, eta: Arrays, data: CaptureRecords
-    ) -> tuple[lives.Rates, Float[np.ndarray, "animals periods"]]:
-        """Each row's rates, and its like's chance of a first capture in each period."""
+    ) -> tuple[lives.Population, Float[np.ndarray, "animals periods"]]:
+        """Each row's chances, and its like's chance of a first capture in each period."""
         profiles, intervals = self._profiles(data), data.intervals[data.intervals > 0]
         eta = {name: np.nan_to_num(each[profiles.of]) for name, each in eta.items()}
         capture = host_chance(eta["detection"]) * ~np.isnan(data.codes)
         survival = np.exp(periods.log_survival(eta["survival"], intervals))
-        rates = lives.Rates(data.period, np.stack([capture, capture], -1), survival)
+        rates = lives.Population.of(data, np.stack([capture, capture], -1), survival)
         waiting, caught = self._entries(eta, intervals), rates.caught
         for t in range(len(intervals)):
             waiting[:, t + 1] += waiting[:, t] * (1 - caught[:, t]) * survival[:, t]
@@ -130,8 +133,10 @@ class Entering(lives.Tabulated, Predicts[CaptureRecords], Expects[CaptureRecords
         self, eta: Arrays, extras: Arrays, data: CaptureRecords
     ) -> Float[np.ndarray, "animals occasions"]:
         """The chance of a capture on each occasion, for an animal that is caught at all."""
-        rates, first = self._rates(eta, data)
-        return lives.chances(rates, first / np.maximum(first.sum(1, keepdims=True), 1e-300))[0]
+        rates, first = self._population(eta, data)
+        first = first / np.maximum(first.sum(1, keepdims=True), 1e-300)
+        given = (rates.marked_in(t).expected()[0] for t in range(first.shape[1]))
+        return np.einsum("nt,tnk->nk", first, list(given))
 
     def _caught(
         self, rng: np.random.Generator, chance: np.ndarray, extras: Arrays, data: CaptureRecords
@@ -142,17 +147,17 @@ class Entering(lives.Tabulated, Predicts[CaptureRecords], Expects[CaptureRecords
     def simulate(
         self, rng: np.random.Generator, eta: Arrays, extras: Arrays, data: CaptureRecords
     ) -> Simulated[CaptureRecords]:
-        rates, first = self._rates(eta, data)
+        rates, first = self._population(eta, data)
         source = self._caught(rng, first.sum(1), extras, data)
         reached = first[source].cumsum(1)
         when = (reached < rng.random((len(source), 1)) * reached[:, -1:]).sum(1)
-        drawn = lives.draw(rng, rates, source, when, host.loss_rates(data))
+        drawn = rates.draw(rng, source, when, host.loss_rates(data))
         return lives.as_captures(data, drawn, self._profiles(data).first)
 
     def tables(self, eta: Arrays, data: CaptureRecords) -> list[lives.Table]:
-        (rates, first), pooled = self._rates(eta, data), periods.pooled(data)
+        (rates, first), pooled = self._population(eta, data), periods.pooled(data)
         group = groups.for_checks(data, self.columns)
         weights = np.eye(group.max() + 1)[group].T * data.freq * host.caught(data)
         first = first / np.maximum(first.sum(1, keepdims=True), 1e-300)
         new = weights @ Spans.of(pooled).marking, weights @ first
-        return [new, lives.m_array(rates, pooled, group)]
+        return [new, rates.m_array(pooled, group)]

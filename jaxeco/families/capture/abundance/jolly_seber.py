@@ -11,22 +11,27 @@ import pandas as pd
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, Int
 
-from jaxeco.core.family import Arrays, Extra, Observed, Part
+from jaxeco.core.about import About
+from jaxeco.core.fitted import Fitted
 from jaxeco.core.links import LOG, LOGIT
-from jaxeco.core.protocols import EstimatesAbundance, Remarks, StudyTerm, TiltedRidges
+from jaxeco.core.parts import Arrays, Extra, Part
+from jaxeco.core.protocols import EstimatesAbundance, StudyTerm, TiltedRidges
 from jaxeco.core.quantities import Abundance, Quantity
-from jaxeco.core.specification import Specification
+from jaxeco.core.specification import specify
 from jaxeco.data import covariates
 from jaxeco.data.base import records_of
 from jaxeco.data.captures.histories import CaptureHistories
 from jaxeco.data.captures.records import CaptureRecords
 from jaxeco.data.cells import Cells
 from jaxeco.effects.effect import array_module
-from jaxeco.errors import DataError, listing
+from jaxeco.errors import DataError, Finding, listing
 from jaxeco.families.capture import groups, lives, periods
 from jaxeco.families.capture import profiles as host
+from jaxeco.families.capture.abundance.arrays import WholeHistories
 from jaxeco.families.capture.abundance.entering import Entering
-from jaxeco.families.capture.survival.recaptures import Spans
+from jaxeco.families.capture.periods import survival_in_words
+from jaxeco.families.capture.spans import Spans
+from jaxeco.families.shared import papers
 from jaxeco.families.shared.registry import constructor
 from jaxeco.io.names import label
 from jaxeco.kernels import closed_capture, entry
@@ -37,18 +42,21 @@ _SHORT = 3.0  # standard deviations of a count
 
 @dataclass(frozen=True)
 class JollySeber(
-    Entering,
-    StudyTerm,
-    EstimatesAbundance[CaptureRecords],
-    Remarks[CaptureRecords],
-    TiltedRidges[CaptureRecords],
+    Entering, StudyTerm, EstimatesAbundance[CaptureRecords], TiltedRidges[CaptureRecords]
 ):
     """Each profile is a group. The study's term makes the conditional likelihood the full one."""
 
     by: tuple[str, ...] = field(compare=False, repr=False)
     of_entry: tuple[str, ...] = field(compare=False, repr=False)  # the columns that it reads
 
-    title = "Jolly-Seber"
+    def about(self, data: CaptureRecords) -> About:
+        return About(
+            "Jolly-Seber",
+            "Animals enter the population, and die or leave for good. Marked and unmarked ones "
+            "are equally likely to survive and to be caught.",
+            (papers.POPAN,),
+            quantities=survival_in_words(data),
+        )
 
     def _names(self, data: CaptureRecords) -> pd.Index:
         return groups.named(data, self._profiles(data), self.by)[1]
@@ -66,31 +74,34 @@ class JollySeber(
         odds = xp.exp(logit - logit.max(1, keepdims=True))
         return odds / odds.sum(1, keepdims=True)
 
-    def observe(self, data: CaptureRecords) -> Observed:
+    def _arrays(self, data: CaptureRecords) -> WholeHistories:
         from scipy.special import gammaln
 
-        observed, profiles = super().observe(data), self._profiles(data)
+        profiles = self._profiles(data)
         new = host.totals(data, profiles, Spans.of(periods.pooled(data)).marking)
-        more = {"seen": profiles.seen, "orders": gammaln(new + 1).sum()}
-        return observed._replace(shared={**observed.shared, **more})
+        return super()._arrays(data)._replace(seen=profiles.seen, orders=gammaln(new + 1).sum())
 
-    def study_loglik(self, eta: Arrays, extras: Arrays, obs: Arrays) -> Float[Array, ""]:
+    def at_risk(self, data: CaptureRecords, name: str, rows: Cells) -> Float[np.ndarray, " rows"]:
+        by_group = name in ("entry", "recruits")
+        return np.ones(rows.size) if by_group else super().at_risk(data, name, rows)
+
+    def study_loglik(self, eta: Arrays, extras: Arrays, obs: WholeHistories) -> Float[Array, ""]:
         caught = self._unmarked(eta, obs).caught
         log_never = jnp.log1p(-jnp.minimum(caught, 1 - jnp.finfo(caught.dtype).eps))
-        missed = closed_capture.log_missed(obs["seen"], jnp.ravel(extras["missed"]), log_never)
-        return (obs["seen"] * jnp.log(caught) + missed).sum() - obs["orders"]
+        missed = closed_capture.log_missed(obs.seen, jnp.ravel(extras["missed"]), log_never)
+        return (obs.seen * jnp.log(caught) + missed).sum() - obs.orders
 
     def real_and_determined(
         self, eta: Arrays, extras: Arrays, data: CaptureRecords
     ) -> tuple[Array, Array]:
         """The data determine the first captures, the m-array, and p where a period repeats it."""
-        profiles, obs, logit = self._profiles(data), self.observe(data).shared, eta["detection"]
+        profiles, obs, logit = self._profiles(data), self._arrays(data), eta["detection"]
         # At a ridge's end p can be so near 1 that its derivative is lost in rounding.
         eta = {**eta, "detection": logit + jax.lax.stop_gradient(logit.clip(-18, 18) - logit)}
         released = host.totals(data, profiles, periods.pooled(data).codes > 0).T[:-1] > 0
         shared, samples = self._unmarked(eta, obs), profiles.trapped @ (1 * periods.members(data))
         p = jnp.exp(periods.log_survival(eta["detection"], 1)) * profiles.trapped
-        log_missed = periods.log_records(eta["detection"].T[obs["layout"]], obs["never"])
+        log_missed = periods.log_records(eta["detection"].T[obs.layout], obs.never)
         caught, size = (
             -jnp.expm1(log_missed),
             1 + jnp.ravel(extras["missed"]) / profiles.seen.clip(1),
@@ -135,16 +146,20 @@ class JollySeber(
         expected = np.resize(np.arange(len(times)) < len(times) - 1, len(index))
         return Abundance(index, seen.ravel(), missed, np.arange(seen.size), sums, expected)
 
-    def remarks(self, eta: Arrays, extras: Arrays, data: CaptureRecords) -> list[str]:
+    def checks(self, fit: Fitted[CaptureRecords]) -> list[Finding]:
         """Chance alone can put an expected size a little below the catch, but not far."""
-        account = self.abundance(data)
+        account = self.abundance(fit.data)
         with jax.enable_x64(True):
-            short = -np.asarray(account.missed(eta, extras)[0])
-        seen = self._profiles(data).seen
-        return host.small_group_warnings(seen, extras["missed"], "Use fewer groups.") + [
-            f"The model expects {account.seen[at] - short[at]:.0f} animals on occasion "
-            f"{account.index.to_flat_index()[at]}, fewer than the {account.seen[at]:g} that were "
-            "caught then, which abundance() shows instead. Let entry or survival vary more."
+            short = -np.asarray(account.missed(fit.eta, fit.extras)[0])
+        seen = self._profiles(fit.data).seen
+        return host.small_group_warnings(seen, fit.extras["missed"], "Use fewer groups.") + [
+            Finding(
+                "impossible_values",
+                f"The model expects {account.seen[at] - short[at]:.0f} animals on occasion "
+                f"{account.index.to_flat_index()[at]}, fewer than the {account.seen[at]:g} that "
+                "were caught then, which abundance() shows instead. Let entry or survival vary "
+                "more.",
+            )
             for at in np.flatnonzero(short > _SHORT * np.sqrt(account.seen + 1))[:1]
         ]
 
@@ -255,7 +270,7 @@ def jolly_seber(
     names = groups.grouping(data, by, read, cure)
     family = JollySeber((*read, *names), names, of_entry)
     groups.check_trapping(data, family.columns, names, cure)
-    spec = Specification(family, data, formulas | {"entry": entry}, priors, missing, hold)
+    spec = specify(family, data, formulas | {"entry": entry}, priors, missing, hold)
     groups.check_effects(spec, "groups")
     groups.check_full(spec, names, cure)
     return Model(spec)

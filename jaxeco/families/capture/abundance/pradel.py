@@ -8,33 +8,41 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool
 
-from jaxeco.core.family import Arrays, Part
+from jaxeco.core.about import About
+from jaxeco.core.fitted import Fitted
 from jaxeco.core.links import IDENTITY, LOG, LOGIT
-from jaxeco.core.protocols import Remarks
+from jaxeco.core.parts import Arrays, Part
 from jaxeco.core.quantities import Quantity
-from jaxeco.core.specification import Specification
+from jaxeco.core.specification import specify
 from jaxeco.data.base import records_of
 from jaxeco.data.captures.histories import CaptureHistories
 from jaxeco.data.captures.records import CaptureRecords
 from jaxeco.data.cells import Cells
 from jaxeco.effects.effect import array_module
-from jaxeco.errors import DataError, choice
+from jaxeco.errors import DataError, Finding, choice
 from jaxeco.families.capture import groups, periods
 from jaxeco.families.capture import profiles as host
 from jaxeco.families.capture.abundance.entering import Entering
+from jaxeco.families.capture.periods import survival_in_words
+from jaxeco.families.shared import papers
 from jaxeco.families.shared.registry import constructor
 from jaxeco.model import Model
 
 
 @dataclass(frozen=True)
-class Pradel(Entering, Remarks[CaptureRecords]):
+class Pradel(Entering):
     rate: str  # the third part: "growth" or "recruitment"
     after_loss: str = field(compare=False)
 
-    title = "Pradel"
-
-    def options(self) -> dict[str, Any]:
-        return {"after_loss": self.after_loss} if self.after_loss != "stop" else {}
+    def about(self, data: CaptureRecords) -> About:
+        return About(
+            "Pradel",
+            "The population grows by survival and recruitment. Marked and unmarked animals are "
+            "equally likely to survive and to be caught.",
+            (papers.PRADEL,),
+            options={"after_loss": self.after_loss} if self.after_loss != "stop" else {},
+            quantities=survival_in_words(data),
+        )
 
     def parts(self, data: CaptureRecords) -> dict[str, Part]:
         """The start is a population that neither grows nor shrinks."""
@@ -52,7 +60,7 @@ class Pradel(Entering, Remarks[CaptureRecords]):
         born = -xp.expm1(periods.log_survival(eta["survival"], intervals) - growth)
         return xp.pad(xp.exp(growth.cumsum(1)) * born, ((0, 0), (1, 0)), constant_values=1)
 
-    def _at_risk(self, data: CaptureRecords) -> Bool[np.ndarray, "animals occasions"]:
+    def _looked_for(self, data: CaptureRecords) -> Bool[np.ndarray, "animals occasions"]:
         at_risk = host.at_risk(data)
         if self.after_loss == "stop":
             return at_risk
@@ -66,17 +74,20 @@ class Pradel(Entering, Remarks[CaptureRecords]):
         return data.without(own[self._profiles(data).of])
 
     def fingerprint(self, data: CaptureRecords) -> list[np.ndarray]:
-        return [*super().fingerprint(data), self._at_risk(data)]
+        return [*super().fingerprint(data), self._looked_for(data)]
 
-    def remarks(self, eta: Arrays, extras: Arrays, data: CaptureRecords) -> list[str]:
+    def checks(self, fit: Fitted[CaptureRecords]) -> list[Finding]:
         with np.errstate(invalid="ignore"):
-            short = self._log_growth(eta) < periods.log_survival(eta["survival"], 1) - 1e-6
+            short = self._log_growth(fit.eta) < periods.log_survival(fit.eta["survival"], 1) - 1e-6
         if not short.any():
             return []
-        when = self._cells(data, "growth").axes["occasion"][short.any(0).argmax()]
+        when = self._cells(fit.data, "growth").axes["occasion"][short.any(0).argmax()]
         return [
-            f"Growth is below survival after occasion {when}, which takes a negative number of "
-            "recruits. Use recruitment= in place of growth=, which rules that out."
+            Finding(
+                "impossible_values",
+                f"Growth is below survival after occasion {when}, which takes a negative number of "
+                "recruits. Use recruitment= in place of growth=, which rules that out.",
+            )
         ]
 
     def quantities(self, data: CaptureRecords) -> tuple[str, ...]:
@@ -153,6 +164,6 @@ def pradel(
     else:
         formulas["recruitment"] = recruitment
     family = Pradel(groups.columns_read(formulas, hold), list(formulas)[-1], after_loss)
-    spec = Specification(family, data, formulas, priors, missing, hold)
+    spec = specify(family, data, formulas, priors, missing, hold)
     groups.check_effects(spec, "covariates")
     return Model(spec)

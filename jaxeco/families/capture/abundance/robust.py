@@ -10,20 +10,27 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Bool, Float
 
-from jaxeco.core.family import Arrays, Extra, Observed, Part, Traits
+from jaxeco.core.about import About, Nestings
+from jaxeco.core.family import Traits
+from jaxeco.core.fitted import Fitted
 from jaxeco.core.links import LOGIT
-from jaxeco.core.protocols import EstimatesAbundance, Expects, Predicts, Remarks, StudyTerm, Warns
+from jaxeco.core.observed import Observed
+from jaxeco.core.parts import Arrays, Extra, Part
+from jaxeco.core.protocols import EstimatesAbundance, StudyTerm
 from jaxeco.core.quantities import Abundance, Quantity, Simulated
-from jaxeco.core.specification import Specification
+from jaxeco.core.specification import specify
 from jaxeco.data.base import records_of
 from jaxeco.data.captures.histories import CaptureHistories
 from jaxeco.data.captures.records import CaptureRecords
 from jaxeco.data.cells import Cells, Column
-from jaxeco.errors import DataError, choice
+from jaxeco.errors import DataError, Finding, choice
 from jaxeco.families.capture import groups, lives, periods
 from jaxeco.families.capture import profiles as host
+from jaxeco.families.capture.abundance.arrays import WholeHistories
+from jaxeco.families.capture.periods import host_chance, host_survival, survival_in_words
 from jaxeco.families.capture.profiles import Profiles, profiles_of
-from jaxeco.families.capture.survival.recaptures import Spans, host_chance, host_survival, with_age
+from jaxeco.families.capture.spans import Spans, animals_in, with_age
+from jaxeco.families.shared import papers
 from jaxeco.families.shared.registry import constructor
 from jaxeco.kernels import closed_capture, emigration, hmm
 from jaxeco.model import Model
@@ -38,15 +45,7 @@ def _marked(data: CaptureRecords) -> Bool[np.ndarray, "animals occasions"]:
 
 
 @dataclass(frozen=True)
-class RobustDesign(
-    lives.Tabulated,
-    StudyTerm,
-    EstimatesAbundance[CaptureRecords],
-    Expects[CaptureRecords],
-    Predicts[CaptureRecords],
-    Remarks[CaptureRecords],
-    Warns[CaptureRecords],
-):
+class RobustDesign(lives.Tabulated, StudyTerm, EstimatesAbundance[CaptureRecords]):
     """Detection lies on the grid of `ClosedCapture`, and the other parts on animals x intervals."""
 
     movement: str
@@ -56,12 +55,20 @@ class RobustDesign(
     by: tuple[str, ...] = field(compare=False, repr=False)  # that make the groups of `abundance`
     of_rates: tuple[str, ...] = field(compare=False, repr=False)  # that the other parts read
 
-    title = "Robust design"
     traits = Traits(starts=5)
-    checks = ("m-array", "captures within periods")
+    table_names = ("m-array", "captures within periods")
 
-    def options(self) -> dict[str, Any]:
-        return {"movement": self.movement, "likelihood": self.likelihood}
+    def about(self, data: CaptureRecords) -> About:
+        simpler = {"movement": list(_MOVES)[list(_MOVES).index(self.movement) :]}
+        return About(
+            "Robust design",
+            "The population is closed within each period. Between periods an animal may die, or "
+            "leave the study area and come back.",
+            (papers.ROBUST,),
+            options={"movement": self.movement, "likelihood": self.likelihood},
+            quantities=survival_in_words(data),
+            nestings=Nestings(options=simpler, tied={"staying_away": "emigration"}),
+        )
 
     def _profiles(self, data: CaptureRecords) -> Profiles:
         return profiles_of(data, self.columns)
@@ -97,53 +104,43 @@ class RobustDesign(
         terms = [f"{name}:{t}" if len(names) > 1 else t for name in names for t in times]
         return (host.missed_extra(seen.ravel(), terms),)
 
-    def observe(self, data: CaptureRecords) -> Observed:
-        profiles, pooled = self._profiles(data), periods.pooled(data)
-        spans = Spans.of(pooled)
-        units = {
-            "profile": profiles.of,
-            "sign": periods.arranged(data, host.at_risk(data) * (2.0 * (data.codes > 0) - 1)),
-            "marked": periods.arranged(data, _marked(data)),
-            "first": spans.first,
-            "last": spans.last,
-        }
-        shared = {
-            "layout": periods.layout(data),
-            "never": np.moveaxis(periods.arranged(data, -1.0 * profiles.trapped), 0, -1),
-            "intervals": pooled.intervals,
-        }
-        if self.likelihood == "full":
-            shared["seen"] = self._seen(data).T
-        return Observed(units, shared, data.freq)
+    def _arrays(self, data: CaptureRecords) -> WholeHistories:
+        return WholeHistories.of(data, self._profiles(data), host.at_risk(data))._replace(
+            marked=periods.arranged(data, _marked(data)),
+            seen=self._seen(data).T if self.likelihood == "full" else None,
+        )
 
-    def _log_never(self, eta: Arrays, obs: Arrays) -> Float[Array, "periods profiles"]:
-        return periods.log_records(eta["detection"][..., 0].T[obs["layout"]], obs["never"])
+    def observe(self, data: CaptureRecords) -> Observed:
+        return Observed.of(self._arrays(data), data.freq)
+
+    def _log_never(self, eta: Arrays, obs: WholeHistories) -> Float[Array, "periods profiles"]:
+        return periods.log_records(eta["detection"][..., 0].T[obs.layout], obs.never)
 
     def _moves(self, eta: Arrays, chance: Any) -> tuple[Any, Any]:
         """The chances of leaving and of staying away."""
         names = _MOVES[self.movement]
         return (chance(eta[names[0]]), chance(eta[names[-1]])) if names else (0.0, 1.0)
 
-    def loglik(self, eta: Arrays, extras: Arrays, obs: Arrays) -> Float[Array, " animals"]:
+    def loglik(self, eta: Arrays, extras: Arrays, obs: WholeHistories) -> Float[Array, " animals"]:
         """In the period of marking, the record is conditional on a capture."""
-        fresh, again = eta["detection"].T[:, obs["layout"]][..., obs["profile"]]
-        records = periods.log_records(jnp.where(obs["marked"], again, fresh), obs["sign"])
+        fresh, again = eta["detection"].T[:, obs.layout][..., obs.profile]
+        records = periods.log_records(jnp.where(obs.marked, again, fresh), obs.sign)
         chain = emigration.chain(
-            jnp.exp(periods.log_survival(eta["survival"], obs["intervals"][:, None])),
+            jnp.exp(periods.log_survival(eta["survival"], obs.intervals[:, None])),
             *self._moves(eta, jax.nn.sigmoid),
             jnp.exp(records),
-            (obs["sign"] > 0).any(0),
-            (obs["first"], obs["last"]),
+            (obs.sign > 0).any(0),
+            (obs.first, obs.last),
         )
-        given = records - closed_capture.log_caught(self._log_never(eta, obs))[:, obs["profile"]]
-        marking = jnp.arange(len(records))[:, None] == obs["first"]
+        given = records - closed_capture.log_caught(self._log_never(eta, obs))[:, obs.profile]
+        marking = jnp.arange(len(records))[:, None] == obs.first
         return jnp.where(marking, given, 0).sum(0) + hmm.loglik(*chain)
 
-    def study_loglik(self, eta: Arrays, extras: Arrays, obs: Arrays) -> Float[Array, ""]:
+    def study_loglik(self, eta: Arrays, extras: Arrays, obs: WholeHistories) -> Float[Array, ""]:
         """In each period and group, the binomial chance of the number that was caught."""
         if self.likelihood == "conditional":
             return jnp.zeros(())
-        log_never, seen = self._log_never(eta, obs), obs["seen"]
+        log_never, seen = self._log_never(eta, obs), obs.seen
         missed = closed_capture.log_missed(
             seen, extras["missed"].reshape(-1, len(seen)).T, log_never
         )
@@ -161,14 +158,14 @@ class RobustDesign(
             return data  # N would leave the animal out
         return data.without(cells.any(1) & (cells == used).all(1))
 
-    def warnings(self, eta: Arrays, extras: Arrays, data: CaptureRecords) -> list[str]:
-        return host.left_out_warnings(data)
-
-    def remarks(self, eta: Arrays, extras: Arrays, data: CaptureRecords) -> list[str]:
-        if self.likelihood == "conditional":
-            return []
-        cure = 'Use likelihood="conditional", or fewer groups.'
-        return host.small_group_warnings(self._seen(data), extras["missed"], cure)
+    def checks(self, fit: Fitted[CaptureRecords]) -> list[Finding]:
+        findings, cure = (
+            host.left_out_warnings(fit.data),
+            'Use likelihood="conditional", or fewer groups.',
+        )
+        if self.likelihood == "full":
+            findings += host.small_group_warnings(self._seen(fit.data), fit.extras["missed"], cure)
+        return findings
 
     def fingerprint(self, data: CaptureRecords) -> list[np.ndarray]:
         grouped = self._profiles(data).of if self.likelihood == "full" else np.zeros(0)
@@ -176,7 +173,7 @@ class RobustDesign(
 
     def abundance(self, data: CaptureRecords) -> Abundance:
         """A group has no row for a period without a capture, which would be 0 with no error."""
-        profiles, seen, obs = self._profiles(data), self._seen(data), self.observe(data).shared
+        profiles, seen, obs = self._profiles(data), self._seen(data), self._arrays(data)
         (group, names), count = groups.named(data, profiles, self.by), seen.shape[1]
 
         def missed(eta: Arrays, extras: Arrays) -> tuple[Array, Array]:
@@ -190,9 +187,6 @@ class RobustDesign(
         shown = sums @ caught > 0
         return Abundance(index[shown], caught, missed, cell, sums[shown])
 
-    def quantities(self, data: CaptureRecords) -> tuple[str, ...]:
-        return ("survival", "detection", *_MOVES[self.movement])
-
     def quantity(self, data: CaptureRecords, name: str, rows: Cells | None) -> Quantity:
         if name == "detection" and rows is None:
             own = Column(pd.Series(1 * _marked(data).ravel()), ("animal", "occasion"))
@@ -200,10 +194,17 @@ class RobustDesign(
             rows = replace(cells, columns={**cells.columns, "recapture": own})
         return Quantity.of_part(name, self.parts(data)[name], rows)
 
-    def _rates(self, eta: Arrays, data: CaptureRecords) -> lives.Rates:
+    def at_risk(self, data: CaptureRecords, name: str, rows: Cells) -> Float[np.ndarray, " rows"]:
+        if name == "detection":
+            return animals_in(data, rows, host.at_risk(data))
+        return animals_in(
+            data, rows, self.parts(data)[name].used & Spans.of(periods.pooled(data)).at_risk
+        )
+
+    def _population(self, eta: Arrays, data: CaptureRecords) -> lives.Population:
         trapped = ~np.isnan(data.codes)[..., None]
-        return lives.Rates(
-            data.period,
+        return lives.Population.of(
+            data,
             host_chance(eta["detection"])[self._profiles(data).of] * trapped,
             host_survival(eta["survival"], periods.pooled(data)),
             *self._moves(eta, host_chance),
@@ -213,31 +214,38 @@ class RobustDesign(
         self, eta: Arrays, extras: Arrays, data: CaptureRecords
     ) -> Float[np.ndarray, "animals occasions"]:
         """The chance of a capture on each occasion, given only the period of marking."""
-        marking = Spans.of(periods.pooled(data)).marking
-        return lives.chances(self._rates(eta, data), 1.0 * marking)[0]
+        return self._population(eta, data).expected()[0]
 
     def simulate(
         self, rng: np.random.Generator, eta: Arrays, extras: Arrays, data: CaptureRecords
     ) -> Simulated[CaptureRecords]:
         """Under the full likelihood, each period's unmarked animals are trapped afresh too."""
-        rates, profiles, loss = self._rates(eta, data), self._profiles(data), host.loss_rates(data)
+        rates, profiles, loss = (
+            self._population(eta, data),
+            self._profiles(data),
+            host.loss_rates(data),
+        )
         first = Spans.of(periods.pooled(data)).first
         if self.likelihood == "conditional":
             source = lives.each_animal(rng, data)
-            drawn = lives.draw(rng, rates, source, first[source], loss)
+            drawn = rates.draw(rng, source, first[source], loss)
             return lives.as_captures(data, drawn, profiles.first)
         seen, caught, cohorts = self._seen(data), rates.caught[profiles.first], []
         unmarked = seen + extras["missed"].reshape(seen.shape) + rng.uniform(size=seen.shape)
         for k, t in np.ndindex(seen.shape):
             count = rng.binomial(max(int(unmarked[k, t]), 0), caught[k, t])
             source = lives.pick(rng, data.freq * (profiles.of == k) * (first == t), count)
-            cohorts.append(lives.draw(rng, rates, source, first[source], loss))
+            cohorts.append(rates.draw(rng, source, first[source], loss))
             unmarked[k] -= cohorts[-1].inside.sum(0)
         drawn = lives.Lives(*map(np.concatenate, zip(*cohorts, strict=True)))
         return lives.as_captures(data, drawn, profiles.first)
 
     def tables(self, eta: Arrays, data: CaptureRecords) -> list[lives.Table]:
-        rates, profiles, pooled = self._rates(eta, data), self._profiles(data), periods.pooled(data)
+        rates, profiles, pooled = (
+            self._population(eta, data),
+            self._profiles(data),
+            periods.pooled(data),
+        )
         seen, last = self._seen(data), Spans.of(pooled).last
         within = np.zeros((2, seen.shape[1], 3, max(data.secondary)))
         for t, own in enumerate(periods.members(data).T):
@@ -247,7 +255,7 @@ class RobustDesign(
                 chances, np.ones(1), closed, profiles._replace(seen=seen[:, t])
             )
         group = groups.for_checks(data, (*self.columns, *self.of_rates))
-        return [lives.m_array(rates, pooled, group), (within[0], within[1])]
+        return [rates.m_array(pooled, group), (within[0], within[1])]
 
 
 @constructor(CaptureHistories, ("robust",))
@@ -324,7 +332,7 @@ def robust_design(
         groups.check_trapping(data, family.columns, names, cure)
         for t in np.flatnonzero(~((data.codes > 0) @ periods.members(data)).any(0))[:1]:
             raise DataError(f"No animal was caught in period {t + 1}, so it has no N. Use {cure}.")
-    spec = Specification(family, data, rates | {"detection": detection}, priors, missing, hold)
+    spec = specify(family, data, rates | {"detection": detection}, priors, missing, hold)
     groups.check_effects(spec, "covariates")
     if full:
         groups.check_full(spec, names, cure)

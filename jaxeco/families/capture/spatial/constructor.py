@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxeco.core.holds import condition_columns
-from jaxeco.core.specification import Specification
+from jaxeco.core.specification import specify
 from jaxeco.data.base import records_of
 from jaxeco.data.spatial.captures import SpatialCaptures
 from jaxeco.data.spatial.masks import nearest
@@ -167,4 +167,4 @@ def spatial_capture(
     family = SpatialCapture(
         key, data.trapping.detector, likelihood, tuple(columns.items()), buffer, spacing, chosen
     )
-    return Model(Specification(family, data, formulas, priors, missing, hold))
+    return Model(specify(family, data, formulas, priors, missing, hold))

@@ -1,5 +1,6 @@
 """Spatial capture-recapture: density, from where in an array of traps each animal was caught."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
@@ -10,21 +11,34 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from jaxeco.core import protocols
-from jaxeco.core.family import Arrays, Extra, Family, Observed, Part, Traits
+from jaxeco.core.about import About, Nestings, Plot
+from jaxeco.core.family import Family, Traits
+from jaxeco.core.fitted import Fitted
 from jaxeco.core.links import LOG, LOGIT
-from jaxeco.core.protocols import Statistic
+from jaxeco.core.observed import Observed
+from jaxeco.core.parts import Arrays, Extra, Part
+from jaxeco.core.protocols import (
+    DependentStates,
+    EstimatesAbundance,
+    LatentStates,
+    Refinable,
+    Simulator,
+    Statistic,
+    StudyTerm,
+)
 from jaxeco.core.quantities import Abundance, Latent, Response, Simulated
 from jaxeco.data.cells import Cells, Column
 from jaxeco.data.spatial.masks import Mask
 from jaxeco.data.spatial.records import SpatialRecords
-from jaxeco.families.capture import m_array
+from jaxeco.errors import Finding
 from jaxeco.families.capture.spatial import layout as spatial_layout
 from jaxeco.families.capture.spatial import resolution as spatial_resolution
 from jaxeco.families.capture.spatial import surfaces
-from jaxeco.families.capture.spatial.layout import Columns, Layout
+from jaxeco.families.capture.spatial.layout import Columns, Exposure, Layout
 from jaxeco.families.capture.spatial.resolution import Resolution
 from jaxeco.families.capture.spatial.surfaces import Surfaces
+from jaxeco.families.capture.statistics import chi_square
+from jaxeco.families.shared import papers
 from jaxeco.io.values import check_size
 from jaxeco.kernels import spatial_capture as kernel
 from jaxeco.results.view import FitView
@@ -36,16 +50,12 @@ _MAPPED_DRAWS = 100
 @dataclass(frozen=True)
 class SpatialCapture(
     Family[SpatialRecords],
-    protocols.StudyTerm,
-    protocols.DependentStates,
-    protocols.EstimatesAbundance[SpatialRecords],
-    protocols.EstimatesDensity[SpatialRecords],
-    protocols.Expects[SpatialRecords],
-    protocols.LatentStates[SpatialRecords],
-    protocols.Plots,
-    protocols.Refinable[SpatialRecords],
-    protocols.Remarks[SpatialRecords],
-    protocols.Simulator[SpatialRecords],
+    StudyTerm,
+    DependentStates,
+    EstimatesAbundance[SpatialRecords],
+    LatentStates[SpatialRecords],
+    Refinable[SpatialRecords],
+    Simulator[SpatialRecords],
 ):
     """An animal's term is its history's chance, given a capture; the study's is that of n."""
 
@@ -57,18 +67,26 @@ class SpatialCapture(
     buffer: float | None = field(compare=False, repr=False)
     spacing: float | None = field(compare=False, repr=False)
     chosen: tuple[str, ...] = field(compare=False, repr=False)  # which of those a fit may change
-    expectation: bool = field(default=False, compare=False, repr=False)  # see `for_density`
 
-    title = "Spatial capture"
     units = "animals"
     traits = Traits(starts=1, warmup=200)
     resolution = ("buffer", "spacing")
 
-    def options(self) -> dict[str, Any]:
+    def about(self, data: SpatialRecords) -> About:
         lengths = {name: getattr(self, name) for name in self.resolution}
         shown = {"detector": self.detector, "key": self.key}
         shown |= {"likelihood": self.likelihood} if self.likelihood != "full" else {}
-        return shown | {name: f"{x:g} m" for name, x in lengths.items() if x is not None}
+        units = {"density": "density (per ha)", "scale": "scale (m)"}
+        return About(
+            "Spatial capture",
+            "Each animal has a fixed centre of activity, and is caught less often in traps that "
+            "are far from it. Recaptures show how far animals range, and so their density.",
+            (papers.EFFORD, papers.SPATIAL),
+            options=shown | {name: f"{x:g} m" for name, x in lengths.items() if x is not None},
+            quantities=units | {"detection": "detection at 0 m"},
+            plots={"latent": Plot(self._map, "What was not observed, estimated from the data.")},
+            nestings=Nestings(numerical=self.resolution),
+        )
 
     def mask(self, data: SpatialRecords) -> Mask:
         return spatial_resolution.mask_of(data.trapping, self.buffer, self.spacing)
@@ -97,15 +115,15 @@ class SpatialCapture(
     def observe(self, data: SpatialRecords) -> Observed:
         return spatial_layout.observe(data, self._layout(data), self.mask(data))
 
-    def loglik(self, eta: Arrays, extras: Arrays, obs: Arrays) -> Float[Array, " animals"]:
+    def loglik(self, eta: Arrays, extras: Arrays, obs: Exposure) -> Float[Array, " animals"]:
         return spatial_layout.logliks(self.key, self.detector, eta, extras, obs)[0]
 
-    def study_loglik(self, eta: Arrays, extras: Arrays, obs: Arrays) -> Float[Array, ""]:
+    def study_loglik(self, eta: Arrays, extras: Arrays, obs: Exposure) -> Float[Array, ""]:
         if self.likelihood == "conditional":
-            return jax.lax.lgamma(obs["seen"] + 1).sum() - obs["log_orders"]
+            return jax.lax.lgamma(obs.seen + 1).sum() - obs.log_orders
         rate = spatial_layout.hazards(self.key, eta, extras, obs)[0]
         log_mean = spatial_layout.log_expected(rate, spatial_layout.log_weights(eta, obs), obs)
-        return (obs["seen"] * log_mean - jnp.exp(log_mean)).sum() - obs["log_orders"]
+        return (obs.seen * log_mean - jnp.exp(log_mean)).sum() - obs.log_orders
 
     def drop(
         self, data: SpatialRecords, part: str, cells: Bool[np.ndarray, "..."]
@@ -136,54 +154,58 @@ class SpatialCapture(
             return None
         return replace(self, buffer=buffer, spacing=spacing)
 
-    def remarks(self, eta: Arrays, extras: Arrays, data: SpatialRecords) -> list[str]:
-        if data.moved:
-            return self._resolution(eta, extras, data).warnings(self.buffer)
+    def checks(self, fit: Fitted[SpatialRecords]) -> list[Finding]:
+        if fit.data.moved:
+            return self._resolution(fit.eta, fit.extras, fit.data).warnings(self.buffer)
         return [
-            "No animal was caught in two places, so the data identify neither scale nor density, "
-            "whatever their standard errors. Take the scale from other studies, with fixed= or "
-            "priors=, and give buffer= and spacing= to suit it."
+            Finding(
+                "not_identified",
+                "No animal was caught in two places, so the data identify neither scale nor "
+                "density, whatever their standard errors. Take the scale from other studies, with "
+                "fixed= or priors=, and give buffer= and spacing= to suit it.",
+            )
         ]
-
-    def area(self, data: SpatialRecords) -> float:
-        return self.mask(data).area
-
-    def for_density(self) -> Self:
-        return replace(self, expectation=True)
 
     def abundance(self, data: SpatialRecords) -> Abundance:
         """The centres in the mask. Those of the animals missed are a thinned Poisson process."""
         mask, seen = self.mask(data), data.seen
         obs = spatial_layout.shared_arrays(data.trapping, self._layout(data), mask)
-        settings, points = obs["distance"].shape
+        settings, points = obs.distance.shape
         size = max(_CHUNK // settings, 1)
         chunks = np.arange(-(-points // size) * size).reshape(-1, size)
 
-        def missed(eta: Arrays, extras: Arrays) -> tuple[Array, Array]:
+        def missed(eta: Arrays, extras: Arrays, every: bool = False) -> tuple[Array, Array]:
+            """With `every`, the centres that are expected, as if no animal had been seen."""
+
             def add(sums: Array, chunk: Any) -> tuple[Array, None]:
                 at = jnp.minimum(chunk, points - 1)
-                some = obs | {"distance": jnp.asarray(obs["distance"])[:, at]}
+                some = obs._replace(distance=jnp.asarray(obs.distance)[:, at])
                 own = {x: y[:, at] if x == "density" and y.ndim == 2 else y for x, y in eta.items()}
                 centres = jnp.exp(spatial_layout.log_weights(own, some)) * (chunk < points)
                 rate = spatial_layout.hazards(self.key, eta, extras, some)[0]
-                caught = kernel.chance_caught(rate, obs["effort"], obs["unmarked"])
+                caught = kernel.chance_caught(rate, obs.effort, obs.unmarked)
                 return sums + (centres * jnp.stack([caught, 1 - caught])).sum(-1), None
 
             caught, rest = jax.lax.scan(add, jnp.zeros((2, len(seen))), chunks)[0]
-            mean = caught + rest if self.expectation else rest
+            mean = caught + rest if every else rest
             if self.likelihood == "full":
-                return mean, 0 * mean if self.expectation else mean
+                return mean, 0 * mean if every else mean
             # Each animal caught stands for 1 / p in the mask (Horvitz-Thompson).
             return seen * mean / caught, seen * mean * (caught + rest) / caught**2
 
-        names = data.trapping.seasons.rename("season")
-        account = Abundance(
-            names, 0 * seen if self.expectation else seen, missed, np.arange(len(seen))
-        )
-        if self.likelihood == "full" or seen.all():
-            return account
-        # A season with no capture would be 0, with no error.
-        return account._replace(index=names[seen > 0], sums=np.eye(len(seen))[seen > 0])
+        # Seasons are never added up. A season with no capture would be 0, with no error.
+        shown, names = (seen > 0) | (self.likelihood == "full"), data.trapping.seasons
+        index = pd.Index(names[shown] if len(names) > 1 else ["Total"], object, name="season")
+        group, sums = np.arange(len(seen)), np.eye(len(seen))[shown]
+        expected = functools.partial(missed, every=True)
+        density = Abundance(index, 0 * seen, expected, group, sums / mask.area)
+        return Abundance(index, seen, missed, group, sums, density=density)
+
+    def at_risk(self, data: SpatialRecords, name: str, rows: Cells) -> Float[np.ndarray, " rows"]:
+        return 1.0 * self.parts(data)[name].used.ravel()
+
+    def never_added(self, data: SpatialRecords) -> tuple[str, ...]:
+        return ("season",)
 
     def latent_state(self, data: SpatialRecords) -> Latent:
         cells, points = data.cells, self.mask(data).table[["x", "y"]]
@@ -191,28 +213,27 @@ class SpatialCapture(
         axes = {**cells.axes, "point": pd.MultiIndex.from_frame(points)}
         return Latent(Cells(axes, columns), "centre")
 
-    def _centres(self, eta: Arrays, extras: Arrays, obs: Arrays) -> Float[Array, "points animals"]:
+    def _centres(
+        self, eta: Arrays, extras: Arrays, obs: Exposure
+    ) -> Float[Array, "points animals"]:
         hazard = spatial_layout.hazards(self.key, eta, extras, obs)
         log_weight = spatial_layout.log_weights(eta, obs)
         terms = spatial_layout.log_terms(self.detector, hazard, log_weight, obs)
-        scaled = kernel.centres(obs["tallies"], terms)[0].T
+        scaled = kernel.centres(obs.tallies, terms)[0].T
         return scaled / scaled.sum(0)
 
     def latent(
-        self, eta: Arrays, extras: Arrays, obs: Arrays, size: int
+        self, eta: Arrays, extras: Arrays, obs: Exposure, size: int
     ) -> Float[Array, "2 points animals"]:
-        here = self._centres(eta, extras, obs) * obs["caught"]
+        here = self._centres(eta, extras, obs) * obs.caught
         return jnp.stack([1 - here, here])
 
     def draw_latent(
-        self, key: PRNGKeyArray, eta: Arrays, extras: Arrays, obs: Arrays
+        self, key: PRNGKeyArray, eta: Arrays, extras: Arrays, obs: Exposure
     ) -> Bool[Array, "points animals"]:
         below = self._centres(eta, extras, obs).cumsum(0)
         point = (below < below[-1] * jax.random.uniform(key, below.shape[1:])).sum(0)
-        return (jnp.arange(len(below))[:, None] == point) & obs["caught"]
-
-    def plots(self) -> dict[str, Callable[..., Any]]:
-        return {"latent": self._map}
+        return (jnp.arange(len(below))[:, None] == point) & obs.caught
 
     def _map(
         self, fit: FitView[SpatialRecords], ax: Any, *, season: Any = None, animal: Any = None
@@ -280,7 +301,7 @@ class SpatialCapture(
             return float(((observed - expected) ** 2 / np.maximum(expected, 1e-9)).sum())
 
         def pooled(tables: Callable[..., surfaces.Tables]) -> Statistic[SpatialRecords]:
-            return lambda eta, extras, data: m_array.chi_square(
+            return lambda eta, extras, data: chi_square(
                 *tables(self._surfaces(eta, extras, data), data)
             )
 

@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxeco.core.family import Arrays, Observed
+from jaxeco.core.observed import Observed, Shared
+from jaxeco.core.parts import Arrays
 from jaxeco.data.cells import Cells, Column
 from jaxeco.data.spatial.masks import Mask, distances
 from jaxeco.data.spatial.records import SpatialRecords, Trapping
@@ -32,6 +33,22 @@ class Layout(NamedTuple):
     round: Int[np.ndarray, "seasons occasions 2"]
     effort: Float[np.ndarray, "rounds settings"]
     unmarked: Float[np.ndarray, "seasons rounds"]  # how many of each an animal never caught meets
+
+
+class Exposure(NamedTuple):
+    distance: Shared[Float[Any, "settings points"]]
+    log_area: Shared[Float[Any, ""]]
+    effort: Shared[Float[Any, "rounds settings"]]
+    unmarked: Shared[Float[Any, "seasons rounds"]]
+    detection_cell: Shared[Int[Any, " settings"]]
+    scale_cell: Shared[Int[Any, " settings"]]
+    seen: Shared[Float[Any, " seasons"]] = None  # from here on, they depend on the captures
+    log_orders: Shared[Float[Any, ""]] = None
+    pair_setting: Shared[Int[Any, " pairs"]] = None
+    pair_effort: Shared[Float[Any, " pairs"]] = None
+    tallies: Float[Any, "terms animals"] = None
+    constant: Float[Any, " animals"] = None
+    caught: Bool[Any, " animals"] = None
 
 
 def detection_cells(trapping: Trapping) -> Cells:
@@ -103,7 +120,7 @@ def _tally(rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> np.
 
 def _pairs(
     layout: Layout, setting: np.ndarray, effort: np.ndarray
-) -> tuple[dict[str, np.ndarray], Int[np.ndarray, " captures"]]:
+) -> tuple[dict[str, Any], Int[np.ndarray, " captures"]]:
     """The pairs of a setting and an effort that proximity detectors need, and each capture's."""
     most = layout.effort.max(0)
     if ((layout.effort == most) | (layout.effort == 0)).all():
@@ -127,19 +144,15 @@ def _log_orders(data: SpatialRecords) -> float:
     )
 
 
-def shared_arrays(trapping: Trapping, layout: Layout, mask: Mask) -> dict[str, Any]:
+def shared_arrays(trapping: Trapping, layout: Layout, mask: Mask) -> Exposure:
     check_size(
         (len(layout.trap), len(mask.table)),
         "spatial_capture",
         "Use a larger spacing=, or let detection and scale vary with fewer covariates.",
     )
-    return {
-        "distance": distances(trapping.xy[layout.trap], mask.xy),
-        "log_area": np.log(mask.cell_area),
-        "effort": layout.effort,
-        "unmarked": layout.unmarked,
-        "cell": dict(layout.cell),
-    }
+    lengths = distances(trapping.xy[layout.trap], mask.xy), np.log(mask.cell_area)
+    cells = layout.cell["detection"], layout.cell["scale"]
+    return Exposure(*lengths, layout.effort, layout.unmarked, *cells)
 
 
 def observe(data: SpatialRecords, layout: Layout, mask: Mask) -> Observed:
@@ -161,50 +174,49 @@ def observe(data: SpatialRecords, layout: Layout, mask: Mask) -> Observed:
         tallies.append(_tally(animal, own_round[animal, occasion], (count, rounds)))
     elif trapping.detector == "proximity":
         pairs, setting = _pairs(layout, setting, effort)
-        shared, settings = shared | pairs, len(pairs["pair_effort"])
+        shared, settings = shared._replace(**pairs), len(pairs["pair_effort"])
     else:
         distinct, times = np.unique(data.captures, axis=1, return_counts=True)
         constant -= np.bincount(distinct[0], gammaln(times + 1), count)
     tallies.append(_tally(animal, setting, (count, settings)))
-    shared |= {"seen": data.seen, "log_orders": np.array(_log_orders(data))}
+    shared = shared._replace(seen=data.seen, log_orders=np.array(_log_orders(data)))
     caught = data.times_caught > 0
-    units = {"tallies": np.hstack(tallies), "constant": constant, "caught": caught}
-    return Observed(units, shared, 1.0 * caught)
+    obs = shared._replace(tallies=np.hstack(tallies), constant=constant, caught=caught)
+    return Observed.of(obs, 1.0 * caught)
 
 
-def hazards(key: str, eta: Arrays, extras: Arrays, obs: Arrays) -> tuple[Array, Array]:
-    logit, log_scale = (jnp.ravel(eta[part])[obs["cell"][part]] for part in ("detection", "scale"))
-    return kernel.hazards(key, logit, log_scale, extras.get("shape", 0.0), obs["distance"])
+def hazards(key: str, eta: Arrays, extras: Arrays, obs: Exposure) -> tuple[Array, Array]:
+    logit = jnp.ravel(eta["detection"])[obs.detection_cell]
+    log_scale = jnp.ravel(eta["scale"])[obs.scale_cell]
+    return kernel.hazards(key, logit, log_scale, extras.get("shape", 0.0), obs.distance)
 
 
-def log_weights(eta: Arrays, obs: Arrays) -> Float[Array, "seasons points"]:
+def log_weights(eta: Arrays, obs: Exposure) -> Float[Array, "seasons points"]:
     """The log of the centres expected in each cell; with no density, at one animal a hectare."""
-    seasons, points = len(obs["unmarked"]), obs["distance"].shape[1]
+    seasons, points = len(obs.unmarked), obs.distance.shape[1]
     log_density = jnp.reshape(eta["density"], (seasons, -1)) if "density" in eta else 0
-    return jnp.broadcast_to(log_density + obs["log_area"], (seasons, points))
+    return jnp.broadcast_to(log_density + obs.log_area, (seasons, points))
 
 
 def log_terms(
-    detector: str, hazard: tuple[Array, Array], log_weight: Array, obs: Arrays
+    detector: str, hazard: tuple[Array, Array], log_weight: Array, obs: Exposure
 ) -> Float[Array, "terms points"]:
-    pairs = (obs.get("pair_setting"), obs["pair_effort"]) if detector == "proximity" else None
-    return kernel.log_terms(detector, hazard, log_weight, obs["effort"], pairs)
+    pairs = (obs.pair_setting, obs.pair_effort) if detector == "proximity" else None
+    return kernel.log_terms(detector, hazard, log_weight, obs.effort, pairs)
 
 
-def log_expected(rate: Array, log_weight: Array, obs: Arrays) -> Float[Array, " seasons"]:
+def log_expected(rate: Array, log_weight: Array, obs: Exposure) -> Float[Array, " seasons"]:
     """The log of the number of animals that are expected to be caught."""
-    expected = (
-        jnp.exp(log_weight) * kernel.chance_caught(rate, obs["effort"], obs["unmarked"])
-    ).sum(1)
+    expected = (jnp.exp(log_weight) * kernel.chance_caught(rate, obs.effort, obs.unmarked)).sum(1)
     return jnp.log(jnp.maximum(expected, jnp.finfo(expected.dtype).tiny ** 0.5))
 
 
 def logliks(
-    key: str, detector: str, eta: Arrays, extras: Arrays, obs: Arrays
+    key: str, detector: str, eta: Arrays, extras: Arrays, obs: Exposure
 ) -> tuple[Float[Array, " animals"], Float[Array, " seasons"]]:
     """Each history's log-probability, given that the animal was caught; and `log_expected`."""
     hazard, log_weight = hazards(key, eta, extras, obs), log_weights(eta, obs)
     expected = log_expected(hazard[0], log_weight, obs)
-    total = kernel.log_total(obs["tallies"], log_terms(detector, hazard, log_weight, obs))
-    given = total + obs["constant"] - expected @ obs["tallies"][: len(expected)]
-    return jnp.where(obs["caught"], given, 0), expected
+    total = kernel.log_total(obs.tallies, log_terms(detector, hazard, log_weight, obs))
+    given = total + obs.constant - expected @ obs.tallies[: len(expected)]
+    return jnp.where(obs.caught, given, 0), expected

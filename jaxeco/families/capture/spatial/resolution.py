@@ -10,10 +10,12 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxeco.core.evaluation import observations
-from jaxeco.core.family import Arrays
+from jaxeco.core.parts import Arrays
 from jaxeco.data.spatial.masks import Mask, area_around, distances, nearest
 from jaxeco.data.spatial.records import SpatialRecords, Trapping
+from jaxeco.errors import Finding
 from jaxeco.families.capture.spatial import layout
+from jaxeco.families.capture.spatial.layout import Exposure
 from jaxeco.families.capture.spatial.surfaces import Surfaces
 from jaxeco.kernels import spatial_capture as kernel
 from jaxeco.runtime.programs import Program
@@ -154,7 +156,7 @@ class Resolution:
         density = old[1, 1, 1] - new[1, 1, 1] - slope(new[1]) @ step
         return float(np.abs(np.expm1(np.clip([density, step[1]], -5, 5))).max())
 
-    def _buffer_warnings(self, buffer: float | None) -> list[str]:
+    def _buffer_warnings(self, buffer: float | None) -> list[Finding]:
         trapping, mask, cure = self.data.trapping, self.at.mask, ""
         habitat = trapping.habitat
         if buffer is None:
@@ -174,20 +176,25 @@ class Resolution:
             return []
         tail = " The hazard key's long tail may need a mask of the real habitat, or another key."
         return [
-            f"The buffer of {buffer:.4g} m is changing the answer: one of {wider:g} m would move "
-            f"density or scale by {_percent(change)}. {cure or 'Fit again with '}buffer={wider:g}."
-            + tail
-            * (self.key == "hazard")
+            Finding(
+                "small_mask",
+                f"The buffer of {buffer:.4g} m is changing the answer: one of {wider:g} m would "
+                f"move density or scale by {_percent(change)}. "
+                f"{cure or 'Fit again with '}buffer={wider:g}." + tail * (self.key == "hazard"),
+            )
         ]
 
-    def warnings(self, buffer: float | None) -> list[str]:
+    def warnings(self, buffer: float | None) -> list[Finding]:
         said, mask = self._buffer_warnings(buffer), self.at.mask
         if self.coarse and (change := self.change(mask.divided(2))) >= _CHANGE:
             widest = _MARGIN * _widest_spacing(self.key, self.scales.min(), self.data)
             said.append(
-                f"The mask's spacing of {mask.spacing:.4g} m is changing the answer: half of it "
-                f"would move density or scale by {_percent(change)}. Fit again with "
-                f"spacing={_tidy(min(widest, mask.spacing / 2), False):g}."
+                Finding(
+                    "coarse_grid",
+                    f"The mask's spacing of {mask.spacing:.4g} m is changing the answer: half of "
+                    f"it would move density or scale by {_percent(change)}. Fit again with "
+                    f"spacing={_tidy(min(widest, mask.spacing / 2), False):g}.",
+                )
             )
         return said
 
@@ -205,11 +212,11 @@ def is_affordable(buffer: float, spacing: float, now: Resolution) -> bool:
 
 @Program
 def _nearby(
-    static: tuple[str, str], eta: Arrays, extras: Arrays, obs: Arrays
+    static: tuple[str, str], eta: Arrays, extras: Arrays, obs: Exposure
 ) -> Float[Array, "9 2"]:
     def at(shift: Array) -> Array:
         moved = {"detection": eta["detection"] + shift[0], "scale": eta["scale"] + shift[1]}
         given, expected = layout.logliks(*static, {**eta, **moved}, extras, obs)
-        return jnp.stack([given.sum(), obs["seen"] @ expected / obs["seen"].sum()])
+        return jnp.stack([given.sum(), obs.seen @ expected / obs.seen.sum()])
 
     return jax.lax.map(at, _STEP * (np.indices((3, 3)).reshape(2, -1).T - 1))

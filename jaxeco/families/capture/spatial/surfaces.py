@@ -12,12 +12,12 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float, Int
 
-from jaxeco.core.family import Arrays
+from jaxeco.core.parts import Arrays
 from jaxeco.data.spatial.masks import Mask, distances
 from jaxeco.data.spatial.records import SpatialRecords
 from jaxeco.errors import DataError, nearest
 from jaxeco.families.capture.spatial import layout as spatial_layout
-from jaxeco.families.capture.spatial.layout import Layout
+from jaxeco.families.capture.spatial.layout import Exposure, Layout
 from jaxeco.io.names import label
 from jaxeco.io.values import check_size
 from jaxeco.runtime.programs import Program
@@ -28,7 +28,7 @@ Tables = tuple[Float[np.ndarray, "..."], Float[np.ndarray, "..."]]  # observed, 
 
 
 @Program
-def _surfaces(key: str, eta: Arrays, extras: Arrays, obs: Arrays) -> tuple[Array, Array]:
+def _surfaces(key: str, eta: Arrays, extras: Arrays, obs: Exposure) -> tuple[Array, Array]:
     return spatial_layout.hazards(key, eta, extras, obs)[0], spatial_layout.log_weights(eta, obs)
 
 

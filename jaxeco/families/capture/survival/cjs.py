@@ -8,7 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jaxeco.core.family import Arrays, Observed, Part, Traits
+from jaxeco.core.about import About
+from jaxeco.core.family import Traits
+from jaxeco.core.observed import Observed
+from jaxeco.core.parts import Arrays, Part
 from jaxeco.core.quantities import (
     Latent,
 )
@@ -16,9 +19,13 @@ from jaxeco.data.base import records_of
 from jaxeco.data.captures.histories import CaptureHistories
 from jaxeco.data.captures.records import CaptureRecords
 from jaxeco.errors import DataError, listing
-from jaxeco.families.capture.m_array import Rates
+from jaxeco.families.capture.periods import host_survival, survival_in_words
+from jaxeco.families.capture.spans import Spans, with_age
 from jaxeco.families.capture.survival import recaptures
-from jaxeco.families.capture.survival.recaptures import CaptureRecapture, Spans
+from jaxeco.families.capture.survival.plots import PLOTS
+from jaxeco.families.capture.survival.recaptures import CaptureRecapture, MArrays, Recaptures
+from jaxeco.families.shared import papers
+from jaxeco.families.shared.chain import HiddenMarkov
 from jaxeco.families.shared.detections import outcome
 from jaxeco.families.shared.registry import constructor
 from jaxeco.kernels import cjs as kernel
@@ -29,53 +36,63 @@ from jaxeco.model import Model
 
 @dataclass(frozen=True)
 class CormackJollySeber(CaptureRecapture):
-    title = "Cormack-Jolly-Seber"
     traits = Traits(starts=5)
+
+    def about(self, data: CaptureRecords) -> About:
+        return About(
+            "Cormack-Jolly-Seber",
+            "A marked animal may survive from each occasion to the next, and if alive may be "
+            "seen. Survival is apparent: leaving the area for good counts as death.",
+            (papers.SURVIVAL,),
+            quantities=survival_in_words(data),
+            plots=PLOTS,
+        )
 
     def parts(self, data: CaptureRecords) -> dict[str, Part]:
         spans = Spans.of(data)
-        return recaptures.survival_and_detection(recaptures.with_age(data, spans), spans, data)
+        return recaptures.survival_and_detection(with_age(data, spans), spans, data)
 
     def observe(self, data: CaptureRecords) -> Observed:
         spans = Spans.of(data)
-        units = {"sign": spans.sign, "first": spans.first, "last": spans.last}
-        return Observed(units, {"intervals": data.intervals}, data.freq)
+        return Observed.of(
+            Recaptures(spans.sign, spans.first, spans.last, data.intervals), data.freq
+        )
 
-    def _chain(self, eta: Arrays, obs: Arrays) -> two_states.Chain:
+    def _chain(self, eta: Arrays, obs: Recaptures) -> two_states.Chain:
         first_occasion = (1, 0), (0, 0)
         return kernel.chain(
             self._survival(eta, obs),
-            jnp.pad(outcome(eta["detection"], obs["sign"]), first_occasion),
-            jnp.pad(obs["sign"], first_occasion) > 0,
-            obs["first"],
-            obs["last"],
+            jnp.pad(outcome(eta["detection"], obs.sign), first_occasion),
+            jnp.pad(obs.sign, first_occasion) > 0,
+            obs.first,
+            obs.last,
         )
 
-    def loglik(self, eta: Arrays, extras: Arrays, obs: Arrays) -> Float[Array, " animals"]:
-        if "recaptured" in obs:
+    def loglik(
+        self, eta: Arrays, extras: Arrays, obs: Recaptures | MArrays
+    ) -> Float[Array, " animals"]:
+        if isinstance(obs, MArrays):
             return self._m_array_loglik(eta, jnp.ones_like(eta["survival"])[:, None, None], obs)
         return two_states.loglik(self._chain(eta, obs))
 
     def latent_state(self, data: CaptureRecords) -> Latent:
-        return Latent(data.cells, "alive", marked=True)
+        return Latent(data.cells, "alive", marked=True, time="occasion")
 
     def latent(
-        self, eta: Arrays, extras: Arrays, obs: Arrays, size: int
+        self, eta: Arrays, extras: Arrays, obs: Recaptures, size: int
     ) -> Float[Array, "2 occasions animals"]:
         alive = two_states.smoothed(self._chain(eta, obs))
         return recaptures.while_marked(jnp.stack([1 - alive, alive]), obs)
 
     def draw_latent(
-        self, key: PRNGKeyArray, eta: Arrays, extras: Arrays, obs: Arrays
+        self, key: PRNGKeyArray, eta: Arrays, extras: Arrays, obs: Recaptures
     ) -> Int[Array, "occasions animals"]:
         return hmm.sample_path(key, *two_states.as_hmm(self._chain(eta, obs)))
 
-    def _rates(self, eta: Arrays, data: CaptureRecords) -> Rates:
-        survival = recaptures.host_survival(eta["survival"], data)[..., None]
-        stay = np.broadcast_to(1.0, (*survival.shape, 1))
-        return Rates(
-            stay[:, 0, 0], survival, stay, recaptures.host_chance(eta["detection"])[..., None]
-        )
+    def _animals(self, eta: Arrays, data: CaptureRecords, sought: Any) -> HiddenMarkov:
+        spans, survival = Spans.of(data), host_survival(eta["survival"], data)[..., None, None]
+        seen = recaptures.detection_from_marking(eta["detection"][..., None], sought, spans)
+        return HiddenMarkov(np.ones((len(seen), 1)), survival, seen[..., None], spans.first)
 
 
 @constructor(CaptureHistories)

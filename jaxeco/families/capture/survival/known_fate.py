@@ -7,22 +7,32 @@ from typing import Any
 import numpy as np
 from jaxtyping import Int
 
+from jaxeco.core.about import About
 from jaxeco.data.base import records_of
 from jaxeco.data.captures.histories import CaptureHistories
 from jaxeco.data.captures.kinds import live_part
 from jaxeco.data.captures.records import CaptureRecords, Codes
 from jaxeco.data.cells import Cells
 from jaxeco.errors import DataError
+from jaxeco.families.capture.periods import survival_in_words
+from jaxeco.families.capture.spans import Spans, with_age
 from jaxeco.families.capture.survival import watched
-from jaxeco.families.capture.survival.recaptures import Spans, with_age
 from jaxeco.families.capture.survival.watched import Mask, Watch, Watched
+from jaxeco.families.shared import papers
 from jaxeco.families.shared.registry import constructor
 from jaxeco.model import Model
 
 
 @dataclass(frozen=True)
 class KnownFate(Watched):
-    title = "Known fate"
+    def about(self, data: CaptureRecords) -> About:
+        return About(
+            "Known fate",
+            "Every death of an animal that is being followed is found. Losing track of an "
+            "animal says nothing of its fate.",
+            (papers.KNOWN_FATE,),
+            quantities=survival_in_words(data),
+        )
 
     def _watch(self, data: CaptureRecords) -> Watch:
         return Watch(data.codes == 1, data.codes == 2)

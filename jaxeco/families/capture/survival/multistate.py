@@ -1,20 +1,17 @@
 """Multistate capture-recapture, in which a sighting's state may be unknown."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jaxeco.core.family import Arrays, Observed, Part
-from jaxeco.core.links import LOGIT
-from jaxeco.core.protocols import (
-    Predicts,
-)
+from jaxeco.core.about import About
+from jaxeco.core.observed import Observed
+from jaxeco.core.parts import Arrays, Part
 from jaxeco.core.quantities import (
     Latent,
     Quantity,
@@ -24,11 +21,16 @@ from jaxeco.data.base import records_of
 from jaxeco.data.captures.histories import CaptureHistories
 from jaxeco.data.captures.records import CaptureRecords
 from jaxeco.data.cells import Cells, Column
-from jaxeco.errors import DataError, listing, nearest
-from jaxeco.families.capture.m_array import Rates
+from jaxeco.errors import DataError, listing
+from jaxeco.families.capture.periods import host_chance, host_survival, survival_in_words
+from jaxeco.families.capture.spans import Spans, with_age
 from jaxeco.families.capture.survival import recaptures
-from jaxeco.families.capture.survival.recaptures import CaptureRecapture, Spans, host_chance, part
+from jaxeco.families.capture.survival.plots import PLOTS
+from jaxeco.families.capture.survival.recaptures import CaptureRecapture, MArrays, Recaptures, part
+from jaxeco.families.shared import papers
+from jaxeco.families.shared.chain import HiddenMarkov
 from jaxeco.families.shared.detections import outcome
+from jaxeco.families.shared.multinomial_logit import Outcomes, shares
 from jaxeco.families.shared.registry import constructor
 from jaxeco.io.names import label
 from jaxeco.kernels import hmm
@@ -53,73 +55,26 @@ def _at_marking(cells: Cells, first: Int[np.ndarray, " animals"]) -> Cells:
     return Cells({"animal": cells.axes["animal"]}, columns)
 
 
-def _read_states(cells: Cells, axis: str, states: pd.Index) -> Int[np.ndarray, " cells"]:
-    """The position of each cell's state, or -1 if it is missing."""
-    codes, distinct = pd.factorize(cells.column(axis, "newdata"))
-    positions = states.get_indexer([label(each) for each in distinct])
-    for code in np.flatnonzero(positions < 0):
-        raise DataError(
-            f"newdata: {axis} is {label(distinct[code])!r} at "
-            f"{cells.place(int(np.argmax(codes == code)))}, which is not a state. "
-            f"{nearest(distinct[code], states)}"
-        )
-    return np.append(positions, -1)[codes]
-
-
-def _share(name: str, cells: Cells, states: pd.Index) -> Quantity:
-    """One probability of a multinomial logit for each cell, from the logits of all its rivals.
-
-    Run m holds the state that lies m + 1 places after the reference, counting round. The reference
-    has no predictor, so no formula is ever read at a combination that it was not fitted to.
-    """
-    count, axis = len(states), "to_state" if name == "transition" else "state"
-    target = _read_states(cells, axis, states)
-    reference = np.zeros(1, int)
-    spans: tuple[str, ...] = ()
-    if name == "transition":
-        spans = cells.varies_along("state")
-        reference = _read_states(cells.over(*spans), "state", states)
-        origin = _read_states(cells, "state", states)
-        target = np.where((origin < 0) | (target < 0), -1, (target - origin) % count)
-    rivals = (reference + np.arange(1, count)[:, None]) % count
-    rivals = pd.Categorical.from_codes(np.where(reference < 0, -1, rivals).ravel(), states)
-    runs = replace(
-        cells,
-        axes={"move": pd.RangeIndex(1, count), **cells.axes},
-        columns={
-            **{key: each for key, each in cells.columns.items() if key.strip().casefold() != axis},
-            axis: Column(pd.Series(rivals), ("move", *spans)),
-        },
-    )
-
-    def logit(eta: Arrays, extras: Arrays) -> Float[Array, " rows"]:
-        logits = jnp.pad(eta[name].reshape(count - 1, -1), ((1, 0), (0, 0)))
-        chosen = np.arange(count)[:, None] == eta["target"]
-        others = jax.nn.logsumexp(jnp.where(chosen, -jnp.inf, logits), axis=0)
-        return jnp.where(eta["target"] < 0, jnp.nan, (chosen * logits).sum(0) - others)
-
-    return Quantity(LOGIT, {name: runs}, cells.index, logit, given={"target": target}, rows=cells)
-
-
 def _state_at_marking(
     events: Int[np.ndarray, "animals occasions"], states: int
 ) -> Float[np.ndarray, "animals states"]:
     return np.eye(states)[events[np.arange(len(events)), (events > 0).argmax(1)] - 1]
 
 
-def _host_shares(logit: np.ndarray, reference: np.ndarray) -> np.ndarray:
-    from scipy.special import softmax
-
-    return softmax(np.where(reference, 0, np.nan_to_num(logit)), axis=-1)
-
-
 @dataclass(frozen=True)
-class Multistate(CaptureRecapture, Predicts[CaptureRecords]):
-    title = "Multistate capture-recapture"
+class Multistate(CaptureRecapture):
     unknown: str | None = None
 
-    def options(self) -> dict[str, Any]:
-        return {} if self.unknown is None else {"unknown": self.unknown}
+    def about(self, data: CaptureRecords) -> About:
+        return About(
+            "Multistate capture-recapture",
+            "A marked animal may survive from each occasion to the next, then change its state, "
+            "and then be seen. Leaving the area for good counts as death.",
+            (papers.MULTISTATE,),
+            options={} if self.unknown is None else {"unknown": self.unknown},
+            quantities=survival_in_words(data) | {"initial": "probability of the state at marking"},
+            plots=PLOTS,
+        )
 
     def _states(self, data: CaptureRecords) -> pd.Index:
         return pd.Index([each for each in data.states if each != self.unknown])
@@ -129,7 +84,7 @@ class Multistate(CaptureRecapture, Predicts[CaptureRecords]):
 
     def parts(self, data: CaptureRecords) -> dict[str, Part]:
         spans, states = Spans.of(data), self._states(data)
-        cells = recaptures.with_age(data, spans)
+        cells = with_age(data, spans)
         moves = _with_states(cells, states, *_STATE_AXES)
         by_state = moves.over("animal", "occasion", "state")
         leaving = spans.at_risk[..., None, None] & ~np.eye(len(states), dtype=bool)
@@ -149,18 +104,11 @@ class Multistate(CaptureRecapture, Predicts[CaptureRecords]):
         spans, events, count = Spans.of(data), self._events(data), len(self._states(data))
         recorded = spans.seen & (events <= count)
         possible = ~recorded[..., None] | (events[..., None] == np.arange(1, count + 1))
-        units = {
-            "sign": spans.sign,
-            "first": spans.first,
-            "last": spans.last,
-            "possible": possible,
-            "vanished": ~np.logical_or.accumulate(spans.seen[:, ::-1], axis=1)[:, ::-1],
-        }
+        vanished = ~np.logical_or.accumulate(spans.seen[:, ::-1], axis=1)[:, ::-1]
+        obs = Recaptures(spans.sign, spans.first, spans.last, data.intervals, possible, vanished)
         if self.unknown is None:
-            units["initial"] = _state_at_marking(events, count)
-        else:
-            units["recorded"] = spans.seen * (2.0 * recorded - 1)
-        return Observed(units, {"intervals": data.intervals}, data.freq)
+            return Observed.of(obs._replace(initial=_state_at_marking(events, count)), data.freq)
+        return Observed.of(obs._replace(recorded=spans.seen * (2.0 * recorded - 1)), data.freq)
 
     def pieces(self, data: CaptureRecords) -> Simulated[CaptureRecords] | None:
         return super().pieces(data) if self.unknown is None else None
@@ -172,72 +120,74 @@ class Multistate(CaptureRecapture, Predicts[CaptureRecords]):
         stay = jnp.eye(eta["survival"].shape[1], dtype=bool)[:, None, :, None]
         return jnp.moveaxis(kernel.shares(jnp.moveaxis(eta["transition"], 2, 0), stay), 0, 2)
 
-    def _chain(self, eta: Arrays, obs: Arrays) -> tuple[hmm.Initial, hmm.Transition, hmm.Emission]:
+    def _chain(
+        self, eta: Arrays, obs: Recaptures
+    ) -> tuple[hmm.Initial, hmm.Transition, hmm.Emission]:
         intervals, count, _ = eta["survival"].shape
         stay = jnp.eye(count, dtype=bool)
-        seen = outcome(eta["detection"], obs["sign"][:, None])
-        record = jnp.pad(seen, ((1, 0), (0, 0), (0, 0)), constant_values=1) * obs["possible"]
+        seen = outcome(eta["detection"], obs.sign[:, None])
+        record = jnp.pad(seen, ((1, 0), (0, 0), (0, 0)), constant_values=1) * obs.possible
         if self.unknown is None:
-            initial = obs["initial"]
+            initial = obs.initial
         else:
             initial = kernel.shares(eta["initial"], stay[:, :1])
-            record = record * outcome(eta["assignment"], obs["recorded"][:, None])
+            record = record * outcome(eta["assignment"], obs.recorded[:, None])
         start = jnp.arange(intervals)[:, None]
         return kernel.chain(
             initial,
             self._survival(eta, obs),
             self._movement(eta),
             record,
-            (start >= obs["first"]) & (start < obs["last"]),
-            obs["vanished"],
+            (start >= obs.first) & (start < obs.last),
+            obs.vanished,
         )
 
-    def loglik(self, eta: Arrays, extras: Arrays, obs: Arrays) -> Float[Array, " animals"]:
-        if "recaptured" in obs:
+    def loglik(
+        self, eta: Arrays, extras: Arrays, obs: Recaptures | MArrays
+    ) -> Float[Array, " animals"]:
+        if isinstance(obs, MArrays):
             return self._m_array_loglik(eta, self._movement(eta), obs)
-        return jnp.where(obs["first"] > obs["last"], 0, hmm.loglik(*self._chain(eta, obs)))
-
-    def quantities(self, data: CaptureRecords) -> tuple[str, ...]:
-        return tuple(self.parts(data))
+        return jnp.where(obs.first > obs.last, 0, hmm.loglik(*self._chain(eta, obs)))
 
     def quantity(self, data: CaptureRecords, name: str, rows: Cells | None) -> Quantity:
-        if name not in ("transition", "initial"):
-            return Quantity.of_part(name, self.parts(data)[name], rows)
-        states = self._states(data)
-        if rows is None:
-            return _share(name, self.parts(data)[name].cells, states)
-        axes = _STATE_AXES if name == "transition" else _STATE_AXES[:1]
-        return _share(
-            name, _with_states(rows, states, *(a for a in axes if not rows.has(a))), states
-        )
+        states, own = self._states(data), self.parts(data)[name]
+        if not own.multinomial:
+            return Quantity.of_part(name, own, rows)
+        moves = ~np.eye(len(states), dtype=bool)
+        axes, free = (_STATE_AXES, moves) if name == "transition" else (_STATE_AXES[:1], moves[0])
+        outcomes = Outcomes(dict.fromkeys(axes, states), free, np.ones_like(free))
+        fitted = own.cells.over(*(axis for axis in own.cells.axes if axis not in axes))
+        return outcomes.quantity(name, rows or fitted, new=rows is not None)
 
     def latent_state(self, data: CaptureRecords) -> Latent:
         states = tuple(self._states(data))
-        return Latent(data.cells, "alive", len(states) + 1, states=states, marked=True)
+        return Latent(
+            data.cells, "alive", len(states) + 1, states=states, marked=True, time="occasion"
+        )
 
     def latent(
-        self, eta: Arrays, extras: Arrays, obs: Arrays, size: int
+        self, eta: Arrays, extras: Arrays, obs: Recaptures, size: int
     ) -> Float[Array, "size occasions animals"]:
         return recaptures.while_marked(hmm.smoothed(*self._chain(eta, obs)).swapaxes(0, 1), obs)
 
     def draw_latent(
-        self, key: PRNGKeyArray, eta: Arrays, extras: Arrays, obs: Arrays
+        self, key: PRNGKeyArray, eta: Arrays, extras: Arrays, obs: Recaptures
     ) -> Int[Array, "occasions animals"]:
         return hmm.sample_path(key, *self._chain(eta, obs))
 
-    def _rates(self, eta: Arrays, data: CaptureRecords) -> Rates:
-        stay, certain = np.eye(len(self._states(data)), dtype=bool), self.unknown is None
-        if certain:
+    def _animals(self, eta: Arrays, data: CaptureRecords, sought: Any) -> HiddenMarkov:
+        """The events are each state's code, and then that of a state not known."""
+        spans, stay = Spans.of(data), np.eye(len(self._states(data)), dtype=bool)
+        moves = shares(np.nan_to_num(eta["transition"]), ~stay)
+        moves = host_survival(eta["survival"], data)[..., None] * moves
+        seen = recaptures.detection_from_marking(eta["detection"], sought, spans)[..., None]
+        if self.unknown is None:
             initial = _state_at_marking(self._events(data), len(stay))
-        else:
-            initial = _host_shares(eta["initial"], stay[0])
-        return Rates(
-            initial,
-            recaptures.host_survival(eta["survival"], data),
-            _host_shares(eta["transition"], stay),
-            host_chance(eta["detection"]),
-            None if certain else host_chance(eta["assignment"]),
-        )
+            return HiddenMarkov(initial, moves, seen * stay, spans.first)
+        recorded = seen * host_chance(eta["assignment"])[..., None]
+        emission = np.concatenate([recorded * stay, seen - recorded], -1)
+        initial = shares(np.nan_to_num(eta["initial"]), ~stay[0])
+        return HiddenMarkov(initial, moves, emission, spans.first)
 
     def fingerprint(self, data: CaptureRecords) -> list[np.ndarray]:
         return [*super().fingerprint(data), np.equal(data.states, self.unknown or "")]

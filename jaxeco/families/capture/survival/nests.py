@@ -8,13 +8,16 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Int
 
+from jaxeco.core.about import About
 from jaxeco.data.base import records_of
 from jaxeco.data.captures.histories import CaptureHistories
 from jaxeco.data.captures.records import CaptureRecords, Codes
 from jaxeco.data.cells import Cells, Column
 from jaxeco.families.capture import lives
+from jaxeco.families.capture.periods import survival_in_words
 from jaxeco.families.capture.survival import watched
 from jaxeco.families.capture.survival.watched import Mask, Watch, Watched
+from jaxeco.families.shared import papers
 from jaxeco.families.shared.registry import constructor
 from jaxeco.io.values import as_numbers
 from jaxeco.model import Model
@@ -22,8 +25,16 @@ from jaxeco.model import Model
 
 @dataclass(frozen=True)
 class NestSurvival(Watched):
-    title = "Nest survival"
     units = "nests"
+
+    def about(self, data: CaptureRecords) -> About:
+        return About(
+            "Nest survival",
+            "A nest may fail on any day, and each visit shows whether it is still active. "
+            "Visits do not change its chances.",
+            (papers.NESTS,),
+            quantities=survival_in_words(data),
+        )
 
     def _watch(self, data: CaptureRecords) -> Watch:
         active, failed = data.codes == 1, (data.codes == 2).any(1, keepdims=True)

@@ -1,103 +1,60 @@
 """What the families that follow marked animals from their first capture have in common."""
 
 from abc import abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxeco.core.evaluation import FILLER
-from jaxeco.core.family import Arrays, Family, Observed, Part
+from jaxeco.core.family import Family
 from jaxeco.core.links import LOGIT
-from jaxeco.core.protocols import (
-    DependentStates,
-    Divisible,
-    Expects,
-    LatentStates,
-    Plots,
-    Simulator,
-    Statistic,
-    Tabulates,
-)
+from jaxeco.core.observed import Observed, Shared
+from jaxeco.core.parts import Arrays, Part
+from jaxeco.core.protocols import DependentStates, LatentStates, Reducible, Simulator, Statistic
 from jaxeco.core.quantities import (
     Response,
     Simulated,
 )
-from jaxeco.core.specification import Specification
+from jaxeco.core.specification import Specification, specify
 from jaxeco.data.captures.records import CaptureRecords
-from jaxeco.data.cells import Cells, Column
+from jaxeco.data.cells import Cells
 from jaxeco.effects.grouped import ByGroup
 from jaxeco.errors import DataError
-from jaxeco.families.capture import m_array
-from jaxeco.families.capture.m_array import Events, Rates
+from jaxeco.families.capture.periods import host_chance
 from jaxeco.families.capture.profiles import number_rows
-from jaxeco.families.capture.survival.plots import marked_alive
-from jaxeco.formula import trends
+from jaxeco.families.capture.spans import Spans, animals_in
+from jaxeco.families.capture.statistics import chi_square, transience
+from jaxeco.families.shared import chain
+from jaxeco.families.shared.chain import Events, HiddenMarkov
 from jaxeco.kernels import m_array as m_array_kernel
 from jaxeco.kernels.numerics import softplus
 from jaxeco.model import Model
 
-Mask = Bool[np.ndarray, "animals occasions"]
 _MOST_PIECES = 20_000_000  # times the occasions
 _TOO_MANY_FOR_CHANCE = 5
 _MOST_GROUPS = 20
 
 
-class Spans(NamedTuple):
-    """When each animal was under study. Occasions count from 0."""
-
-    first: Int[np.ndarray, " animals"]  # past the end for one that was never caught
-    last: Int[np.ndarray, " animals"]  # the occasion of its loss, or the final one
-    seen: Mask
-    looked: Mask  # after `first`, up to `last`, and not missing
-
-    @classmethod
-    def of(cls, data: CaptureRecords) -> "Spans":
-        seen = data.codes > 0
-        occasion = np.arange(seen.shape[1])
-        first = np.where(seen.any(1), seen.argmax(1), len(occasion))
-        last = occasion[-1] - np.where(data.lost, seen[:, ::-1].argmax(1), 0)
-        within = (occasion > first[:, None]) & (occasion <= last[:, None])
-        return cls(first, last, seen, within & ~np.isnan(data.codes))
-
-    @property
-    def occasion(self) -> Int[np.ndarray, " occasions"]:
-        return np.arange(self.seen.shape[1])
-
-    @property
-    def marking(self) -> Mask:
-        return self.occasion == self.first[:, None]
-
-    @property
-    def at_risk(self) -> Bool[np.ndarray, "animals intervals"]:
-        """The intervals that a marked animal had to survive to be seen again."""
-        later = np.logical_or.accumulate(self.looked[:, ::-1], axis=1)[:, ::-1]
-        return later[:, 1:] & (self.occasion[:-1] >= self.first[:, None])
-
-    @property
-    def sign(self) -> Float[np.ndarray, "animals intervals"]:
-        """At each interval's end: 1 if the animal was seen, -1 if missed, 0 if not looked for."""
-        return (self.looked * (2.0 * self.seen - 1))[:, 1:]
+class Recaptures(NamedTuple):
+    sign: Float[Any, "intervals animals"]  # see `Spans`
+    first: Int[Any, " animals"]
+    last: Int[Any, " animals"]
+    intervals: Shared[Float[Any, " intervals"]]
+    possible: Bool[Any, "occasions states animals"] = None  # the rest are for several states
+    vanished: Bool[Any, "occasions animals"] = None
+    initial: Float[Any, "states animals"] = None  # unless it may be unknown
+    recorded: Float[Any, "occasions animals"] = None
 
 
-def with_age(data: CaptureRecords, spans: Spans) -> Cells:
-    """The grid of animals and occasions, with the time since marking, `age`, and its `cohort`."""
-    time = np.concatenate([[0], np.cumsum(data.intervals), [np.inf]])
-    age = time[:-1] - time[spans.first, None]
-    # Ten intervals of 0.1 must make an age of exactly 1, for `age >= 1` and for factor(age).
-    age = np.where(age < 0, np.nan, age).round(11 - int(np.log10(time[-2])))
-    built_in = {"age": Column(pd.Series(age.ravel()), ("animal", "occasion"))}
-    if not data.cells.has("cohort"):
-        occasions = data.cells.axes["occasion"]
-        cohort = pd.Categorical.from_codes(np.where(spans.seen.any(1), spans.first, -1), occasions)
-        built_in["cohort"] = Column(pd.Series(cohort), ("animal",))
-    elapsed = Column(pd.Series(time[:-1]), ("occasion",))
-    built_in |= trends.offer(data.cells, Time=elapsed, Age=built_in["age"])
-    return replace(data.cells, columns={**built_in, **data.cells.columns})
+class MArrays(NamedTuple):
+    recaptured: Float[Any, "intervals states releases groups"]
+    never: Float[Any, "releases groups"]
+    sought: Float[Any, "intervals groups"]
+    intervals: Shared[Float[Any, " intervals"]]
 
 
 def part(cells: Cells, used: np.ndarray, centre: float = 0.0) -> Part:
@@ -116,39 +73,27 @@ def survival_and_detection(cells: Cells, spans: Spans, data: CaptureRecords) -> 
     }
 
 
+def detection_from_marking(logit: np.ndarray, sought: Any, spans: Spans) -> np.ndarray:
+    """Animals x occasions x states, from the logits at the intervals' ends. It is 1 at marking."""
+    later = np.pad(host_chance(logit) * np.asarray(sought)[..., None], ((0, 0), (1, 0), (0, 0)))
+    return np.where(spans.marking[..., None], 1, later)
+
+
 def while_marked(
-    chances: Float[Array, "states occasions animals"], obs: Arrays
+    chances: Float[Array, "states occasions animals"], obs: Recaptures
 ) -> Float[Array, "states occasions animals"]:
     """NaN before an animal's first capture and after its loss, of which the model says nothing."""
     occasion = jnp.arange(chances.shape[1])[:, None]
-    return jnp.where((occasion >= obs["first"]) & (occasion <= obs["last"]), chances, jnp.nan)
-
-
-def _along_intervals(intervals: Any, ndim: int) -> Any:
-    return intervals.reshape(-1, *[1] * (ndim - 1))
-
-
-def host_survival(logit: np.ndarray, data: CaptureRecords) -> Float[np.ndarray, "animals ..."]:
-    """The chance of living through each interval, and 0 where it is not known."""
-    intervals = _along_intervals(data.intervals, logit.ndim - 1)
-    return np.exp(-intervals * np.logaddexp(0, -np.nan_to_num(logit, nan=-np.inf)))
-
-
-def host_chance(logit: np.ndarray) -> np.ndarray:
-    """The probability, and 0 where it is not known."""
-    return np.nan_to_num(LOGIT.inverse(logit))
+    return jnp.where((occasion >= obs.first) & (occasion <= obs.last), chances, jnp.nan)
 
 
 @dataclass(frozen=True)
 class CaptureRecapture(
     Family[CaptureRecords],
     Simulator[CaptureRecords],
-    Divisible[CaptureRecords],
-    Tabulates[CaptureRecords],
+    Reducible[CaptureRecords],
     LatentStates[CaptureRecords],
     DependentStates,
-    Expects[CaptureRecords],
-    Plots,
 ):
     """A family that follows each marked animal from its first capture."""
 
@@ -157,15 +102,17 @@ class CaptureRecapture(
     # The formulas' factors of animals, each of whose groups has an m-array of its own.
     by: tuple[str, ...] = field(default=(), compare=False, repr=False)
 
-    def _survival(self, eta: Arrays, obs: Arrays) -> Float[Array, "intervals ... animals"]:
+    def _survival(
+        self, eta: Arrays, obs: Recaptures | MArrays
+    ) -> Float[Array, "intervals ... animals"]:
         logit = eta["survival"]
         if self.unit_intervals:
             return LOGIT.inverse(logit)
-        return jnp.exp(-_along_intervals(obs["intervals"], logit.ndim) * softplus(-logit))
+        return jnp.exp(-obs.intervals.reshape(-1, *[1] * (logit.ndim - 1)) * softplus(-logit))
 
     @abstractmethod
-    def _rates(self, eta: Arrays, data: CaptureRecords) -> Rates:
-        """The probabilities in every cell, as if every animal were looked for every time."""
+    def _animals(self, eta: Arrays, data: CaptureRecords, sought: Any) -> HiddenMarkov:
+        """The rows' chain, if they were looked for after the intervals that are `sought`."""
 
     def _codes(self, data: CaptureRecords) -> Int[np.ndarray, " events"]:
         """The data's code for each event."""
@@ -235,28 +182,29 @@ class CaptureRecapture(
         counts = np.zeros((groups, size + 1, size))
         at = group[rows], fate, when * states + state
         np.add.at(counts, tuple(each[free] for each in at), weights[rows][free])
-        units = {
-            "recaptured": counts[:, :-1].reshape(groups, intervals, states, size),
-            "never": counts[:, -1],
-            "sought": 1.0 * spans.looked[widest, 1:],
-        }
-        return Observed(units, {"intervals": data.intervals}), widest
+        recaptured = counts[:, :-1].reshape(groups, intervals, states, size)
+        sought = 1.0 * spans.looked[widest, 1:]
+        return Observed.of(MArrays(recaptured, counts[:, -1], sought, data.intervals)), widest
 
-    def _m_array_loglik(self, eta: Arrays, movement: Array, obs: Arrays) -> Float[Array, " groups"]:
+    def _m_array_loglik(
+        self, eta: Arrays, movement: Array, obs: MArrays
+    ) -> Float[Array, " groups"]:
         shape = movement.shape[:2] + movement.shape[3:]
-        found = LOGIT.inverse(eta["detection"]).reshape(shape) * obs["sought"][:, None]
+        found = LOGIT.inverse(eta["detection"]).reshape(shape) * obs.sought[:, None]
         survival = self._survival(eta, obs).reshape(shape)
-        return m_array_kernel.loglik(survival, movement, found, obs["recaptured"], obs["never"])
+        return m_array_kernel.loglik(survival, movement, found, obs.recaptured, obs.never)
 
-    def plots(self) -> dict[str, Callable[..., Any]]:
-        return {"latent": marked_alive}
+    def at_risk(self, data: CaptureRecords, name: str, rows: Cells) -> Float[np.ndarray, " rows"]:
+        used = self.parts(data)[name].used
+        kept = 2 if "occasion" in rows.axes else 1
+        return animals_in(data, rows, used.any(tuple(range(kept, used.ndim))))
 
     def simulate(
         self, rng: np.random.Generator, eta: Arrays, extras: Arrays, data: CaptureRecords
     ) -> Simulated[CaptureRecords]:
-        spans, rates = Spans.of(data), self._rates(eta, data)
-        rates = rates._replace(detection=rates.detection * spans.looked[:, 1:, None])
-        source, (events, freq) = m_array.draw(rng, rates, spans.first, data.freq)
+        spans = Spans.of(data)
+        animals = self._animals(eta, data, spans.looked[:, 1:])
+        source, (events, freq) = chain.draw(rng, animals, data.freq)
         # Nothing is known of a lost animal's covariates afterwards, so its copy stops there too.
         at_once = data.lost & (spans.last == spans.first)
         missing = np.isnan(data.codes) | (
@@ -282,20 +230,10 @@ class CaptureRecapture(
         self, eta: Arrays, extras: Arrays, data: CaptureRecords
     ) -> Float[np.ndarray, "animals occasions"]:
         """The chance of a recapture on each occasion, given only the first capture."""
-        spans, rates = Spans.of(data), self._rates(eta, data)
-        rows, alive, chances = (
-            np.arange(len(spans.first)),
-            0 * rates.initial,
-            np.zeros(spans.seen.shape),
-        )
-        for t in spans.occasion[1:]:
-            alive = np.where((spans.first == t - 1)[:, None], rates.initial, alive)
-            seen, missed = rates.step(alive, rows, t)
-            alive, chances[:, t] = seen + missed, seen.sum(1)
-        return chances
+        return chain.expected(self._animals(eta, data, True)).sum(-1) * ~Spans.of(data).marking
 
     def _m_array(self, eta: Arrays, data: CaptureRecords) -> tuple[np.ndarray, np.ndarray]:
-        spans, rates = Spans.of(data), self._rates(eta, data)
+        spans = Spans.of(data)
         # Had a lost animal been missed instead, it would have been looked for like the rest.
         after = (spans.occasion > spans.last[:, None]) & ~np.isnan(data.codes).all(0)
         sought, lost = (after | ~np.isnan(data.codes))[:, 1:], data.lost
@@ -304,10 +242,10 @@ class CaptureRecapture(
             known = np.abs(eta[name][lost][:, -sought.shape[1] :]) < FILLER
             known = known.any(tuple(range(2, known.ndim))) | ~after[lost, 1:]
             sought[lost] &= np.logical_and.accumulate(known, axis=1)
-        rates = rates._replace(detection=rates.detection * sought[..., None])
         released = spans.seen & np.pad(spans.at_risk, ((0, 0), (0, 1)))
         histories = Events(self._events(data), data.freq)
-        return m_array.m_array(rates, histories, released, number_rows(data, self.by))
+        animals = self._animals(eta, data, sought)
+        return chain.m_array(animals, histories, released, number_rows(data, self.by))
 
     def compared(
         self, eta: Arrays, extras: Arrays, data: CaptureRecords
@@ -325,11 +263,9 @@ class CaptureRecapture(
             return float(((np.sqrt(observed) - np.sqrt(expected)) ** 2).sum())
 
         return {
-            "m-array chi-square": lambda eta, _, data: m_array.chi_square(
-                *self._by_group(eta, data)
-            ),
+            "m-array chi-square": lambda eta, _, data: chi_square(*self._by_group(eta, data)),
             "m-array Freeman-Tukey": freeman_tukey,
-            "transience": lambda eta, _, data: m_array.transience(*self._m_array(eta, data)),
+            "transience": lambda eta, _, data: transience(*self._m_array(eta, data)),
         }
 
 
@@ -342,10 +278,9 @@ def build(
     hold: Any,
 ) -> Model:
     family = replace(family, unit_intervals=bool((data.intervals == 1).all()))
-    spec = Specification(family, data, formulas, priors, missing, hold)
-    spec.family = replace(family, by=_groups(spec))
+    spec = specify(family, data, formulas, priors, missing, hold)
     _refuse_shared_effects(spec)
-    return Model(spec)
+    return Model(spec.with_member(family=replace(family, by=_groups(spec))))
 
 
 def _groups(spec: Specification[CaptureRecords]) -> tuple[str, ...]:

@@ -2,46 +2,66 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float, Int
 
-from jaxeco.core.family import Arrays, Observed, Part, Traits
+from jaxeco.core.about import About
+from jaxeco.core.family import Traits
+from jaxeco.core.fitted import Fitted
 from jaxeco.core.links import LOGIT
-from jaxeco.core.protocols import Expects, Remarks
+from jaxeco.core.observed import Observed, Shared
+from jaxeco.core.parts import Arrays, Part
 from jaxeco.core.quantities import Response, Simulated
-from jaxeco.core.specification import Specification
+from jaxeco.core.specification import specify
 from jaxeco.data.base import records_of
 from jaxeco.data.captures.histories import CaptureHistories
 from jaxeco.data.captures.kinds import deaths, live_part
 from jaxeco.data.captures.records import CaptureRecords
-from jaxeco.errors import DataError
+from jaxeco.data.cells import Cells
+from jaxeco.errors import DataError, Finding
 from jaxeco.families.capture import groups, lives, periods
 from jaxeco.families.capture import profiles as host
-from jaxeco.families.capture.survival.recaptures import Spans, host_chance, host_survival, with_age
+from jaxeco.families.capture.periods import host_chance, host_survival, survival_in_words
+from jaxeco.families.capture.spans import Spans, animals_in, with_age
+from jaxeco.families.shared import papers
 from jaxeco.families.shared.detections import outcome
 from jaxeco.families.shared.registry import constructor
 from jaxeco.kernels import emigration, hmm
 from jaxeco.model import Model
 
 
+class LiveAndDead(NamedTuple):
+    sign: Float[Any, "intervals animals"]
+    recovered: Bool[Any, "occasions animals"]
+    first: Int[Any, " animals"]
+    last: Int[Any, " animals"]
+    intervals: Shared[Float[Any, " occasions"]]
+
+
 @dataclass(frozen=True)
-class Recoveries(lives.Tabulated, Expects[CaptureRecords], Remarks[CaptureRecords]):
+class Recoveries(lives.Tabulated):
     """An interval follows every occasion, so the chain has one more, on which nobody looks."""
 
     names: tuple[str, ...]  # of the parts
     columns: tuple[str, ...] = field(compare=False, repr=False)
 
-    title = "Recoveries"
     traits = Traits(starts=5)
-    checks = ("m-array",)
+    table_names = ("m-array",)
 
-    def options(self) -> dict[str, Any]:
+    def about(self, data: CaptureRecords) -> About:
         form = "Brownie" if "recovery" in self.names else "Seber"
-        return {"form": "Burnham" if "detection" in self.names else form}
+        return About(
+            "Recoveries",
+            "A marked animal may survive each interval. One that dies may be found and "
+            "reported, wherever it is.",
+            (papers.RECOVERIES,),
+            options={"form": "Burnham" if "detection" in self.names else form},
+            quantities=survival_in_words(data),
+        )
 
     def parts(self, data: CaptureRecords) -> dict[str, Part]:
         # A simulation may keep an animal that really died or was lost, so its later cells count.
@@ -64,11 +84,11 @@ class Recoveries(lives.Tabulated, Expects[CaptureRecords], Remarks[CaptureRecord
     def observe(self, data: CaptureRecords) -> Observed:
         spans = Spans.of(live_part(data))
         last = np.where(data.lost, spans.last, len(spans.occasion))
-        units = {"sign": spans.sign, "recovered": deaths(data), "first": spans.first, "last": last}
-        return Observed(units, {"intervals": data.intervals}, data.freq)
+        obs = LiveAndDead(spans.sign, deaths(data), spans.first, last, data.intervals)
+        return Observed.of(obs, data.freq)
 
-    def loglik(self, eta: Arrays, extras: Arrays, obs: Arrays) -> Float[Array, " animals"]:
-        sign, intervals = obs["sign"], obs["intervals"][: len(eta["survival"]), None]
+    def loglik(self, eta: Arrays, extras: Arrays, obs: LiveAndDead) -> Float[Array, " animals"]:
+        sign, intervals = obs.sign, obs.intervals[: len(eta["survival"]), None]
         log_survival, after, ends = (
             periods.log_survival(eta["survival"], intervals),
             ((0, 1), (0, 0)),
@@ -87,9 +107,9 @@ class Recoveries(lives.Tabulated, Expects[CaptureRecords], Remarks[CaptureRecord
             1.0,
             jnp.pad(looked, ends, constant_values=1),
             jnp.pad(sign > 0, ends),
-            (obs["first"], obs["last"]),
+            (obs.first, obs.last),
             recovery,
-            obs["recovered"],
+            obs.recovered,
         )
         return hmm.loglik(*chain)
 
@@ -97,7 +117,7 @@ class Recoveries(lives.Tabulated, Expects[CaptureRecords], Remarks[CaptureRecord
         """Only an animal that lacks a covariate throughout can go."""
         return data.without(cells.any(1) & (cells == self.parts(data)[part].used).all(1))
 
-    def _rates(self, eta: Arrays, data: CaptureRecords) -> lives.Rates:
+    def _population(self, eta: Arrays, data: CaptureRecords) -> lives.Population:
         live, after = live_part(data), ((0, 0), (0, 1))
         spans = Spans.of(live)
         capture = spans.marking * 1.0
@@ -114,16 +134,21 @@ class Recoveries(lives.Tabulated, Expects[CaptureRecords], Remarks[CaptureRecord
                 host_chance(eta["reporting"]),
             )
         both = np.stack([capture, capture], -1)
-        return lives.Rates(data.period, both, survival, leaving, 1.0, reporting)
+        return lives.Population.of(live, both, survival, leaving, 1.0, reporting)
 
-    def remarks(self, eta: Arrays, extras: Arrays, data: CaptureRecords) -> list[str]:
-        if "recovery" not in eta:
+    def checks(self, fit: Fitted[CaptureRecords]) -> list[Finding]:
+        if "recovery" not in self.names:
             return []
-        part = self.parts(data)["recovery"]
-        excess = (np.asarray(self._rates(eta, data).reporting) > 1) & part.used
+        part = self.parts(fit.data)["recovery"]
+        excess = (
+            self._population(fit.eta, fit.data).periods.transition[:, :, 0].sum(-1) > 1
+        ) & part.used
         return [
-            f"Survival and recovery add up to more than 1 at {part.cells.place(int(at))}, so more "
-            "animals would be found dead than die. Use reporting= in place of recovery=."
+            Finding(
+                "impossible_values",
+                f"Survival and recovery add up to more than 1 at {part.cells.place(int(at))}, so "
+                "more animals would be found dead than die. Use reporting= in place of recovery=.",
+            )
             for at in np.flatnonzero(excess)[:1]
         ]
 
@@ -134,10 +159,18 @@ class Recoveries(lives.Tabulated, Expects[CaptureRecords], Remarks[CaptureRecord
         spans = Spans.of(live)
         lost = data.freq * data.lost @ (spans.occasion == spans.last[:, None])
         loss = lost / np.maximum(data.freq @ spans.seen, 1e-300)
-        drawn = lives.draw(rng, self._rates(eta, data), source, spans.first[source], loss)
+        drawn = self._population(eta, data).draw(rng, source, spans.first[source], loss)
         seen = drawn.captured + 0 * live.codes[source]
         codes = np.where(drawn.recovered, np.select([seen > 0, seen == 0], [2, 3], 4), seen)
         return lives.collect(data, source, codes, drawn.lost)
+
+    def at_risk(self, data: CaptureRecords, name: str, rows: Cells) -> Float[np.ndarray, " rows"]:
+        """Marked, and neither lost nor yet found dead."""
+        used, dead = self.parts(data)[name].used, deaths(data)
+        followed = ~np.isnan(self.response(data).values) & (dead.cumsum(1) == dead)
+        return animals_in(
+            data, rows, used & followed[:, int(name == "detection") :][:, : used.shape[1]]
+        )
 
     def response(self, data: CaptureRecords) -> Response:
         """How often each animal was met again, alive or dead, on each occasion and just after."""
@@ -153,7 +186,7 @@ class Recoveries(lives.Tabulated, Expects[CaptureRecords], Remarks[CaptureRecord
         self, eta: Arrays, extras: Arrays, data: CaptureRecords
     ) -> Float[np.ndarray, "animals occasions"]:
         marking = 1.0 * Spans.of(live_part(data)).marking
-        captured, recovered = lives.chances(self._rates(eta, data), marking)
+        captured, recovered = self._population(eta, data).expected()
         return captured - marking + recovered
 
     def sample_size(self, data: CaptureRecords) -> float:
@@ -163,7 +196,7 @@ class Recoveries(lives.Tabulated, Expects[CaptureRecords], Remarks[CaptureRecord
 
     def tables(self, eta: Arrays, data: CaptureRecords) -> list[lives.Table]:
         group = groups.for_checks(data, self.columns)
-        return [lives.m_array(self._rates(eta, data), live_part(data), group, deaths(data))]
+        return [self._population(eta, data).m_array(live_part(data), group, deaths(data))]
 
 
 @constructor(CaptureHistories, ("live-dead",))
@@ -236,6 +269,6 @@ def recoveries(
     }
     given |= {k: x for k, x in (("detection", detection), ("fidelity", fidelity)) if x is not None}
     family = Recoveries(tuple(given), groups.columns_read(given, hold))
-    spec = Specification(family, data, given, priors, missing, hold)
+    spec = specify(family, data, given, priors, missing, hold)
     groups.check_effects(spec)
     return Model(spec)

@@ -10,16 +10,18 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxeco.core.family import Arrays, Observed, Part, Traits
+from jaxeco.core.family import Traits
 from jaxeco.core.links import LOGIT
-from jaxeco.core.protocols import Expects, Predicts
+from jaxeco.core.observed import Observed, Shared
+from jaxeco.core.parts import Arrays, Part
 from jaxeco.core.quantities import Quantity, Response, Simulated
-from jaxeco.core.specification import Specification
+from jaxeco.core.specification import specify
 from jaxeco.data.captures.records import CaptureRecords, Codes
 from jaxeco.data.cells import Cells
 from jaxeco.errors import DataError, listing
 from jaxeco.families.capture import groups, lives, periods
-from jaxeco.families.capture.survival.recaptures import host_survival
+from jaxeco.families.capture.periods import host_survival
+from jaxeco.families.capture.spans import animals_in
 from jaxeco.io.names import label
 from jaxeco.kernels import fates
 from jaxeco.kernels.closed_capture import log_caught
@@ -60,12 +62,18 @@ def _lengths(data: CaptureRecords, rows: Cells) -> Float[np.ndarray, " rows"]:
     return np.array([known[each] for each in asked])
 
 
+class Fates(NamedTuple):
+    survived: Bool[Any, "intervals units"]  # see `Watch`
+    failing: Bool[Any, "intervals units"]
+    intervals: Shared[Float[Any, " intervals"]]
+
+
 @dataclass(frozen=True)
-class Watched(lives.Tabulated, Expects[CaptureRecords], Predicts[CaptureRecords]):
+class Watched(lives.Tabulated):
     columns: tuple[str, ...] = field(compare=False, repr=False)  # that the formula reads
 
     traits = Traits(starts=1)
-    checks = ("deaths by time", "deaths by duration")
+    table_names = ("deaths by time", "deaths by duration")
 
     @abstractmethod
     def _watch(self, data: CaptureRecords) -> Watch: ...
@@ -114,11 +122,11 @@ class Watched(lives.Tabulated, Expects[CaptureRecords], Predicts[CaptureRecords]
         return {"survival": periods.survival_part(self._cells(data), used, data.intervals, chance)}
 
     def observe(self, data: CaptureRecords) -> Observed:
-        return Observed(self._watch(data)._asdict(), {"intervals": data.intervals}, data.freq)
+        return Observed.of(Fates(*self._watch(data), data.intervals), data.freq)
 
-    def loglik(self, eta: Arrays, extras: Arrays, obs: Arrays) -> Float[Array, " units"]:
-        log_survival = periods.log_survival(eta["survival"], obs["intervals"][:, None])
-        return fates.loglik(log_survival, obs["survived"], obs["failing"])
+    def loglik(self, eta: Arrays, extras: Arrays, obs: Fates) -> Float[Array, " units"]:
+        log_survival = periods.log_survival(eta["survival"], obs.intervals[:, None])
+        return fates.loglik(log_survival, obs.survived, obs.failing)
 
     def response(self, data: CaptureRecords) -> Response:
         """1 for an interval that was survived, and 0 for that at whose end a death was found."""
@@ -179,6 +187,10 @@ class Watched(lives.Tabulated, Expects[CaptureRecords], Predicts[CaptureRecords]
     def quantities(self, data: CaptureRecords) -> tuple[str, ...]:
         return ("survival", "cumulative_survival")
 
+    def at_risk(self, data: CaptureRecords, name: str, rows: Cells) -> Float[np.ndarray, " rows"]:
+        followed = self._watch(data).followed
+        return animals_in(data, rows, followed if name == "survival" else followed.any(1))
+
     def _whole(self, data: CaptureRecords) -> Mask:
         """The intervals of each unit's `cumulative_survival`."""
         return self._watch(data).followed
@@ -216,6 +228,6 @@ def build(
 ) -> Model:
     formulas = {"survival": survival}
     own = family(groups.columns_read(formulas, hold))
-    spec = Specification(own, data, formulas, priors, missing, hold)
+    spec = specify(own, data, formulas, priors, missing, hold)
     groups.check_effects(spec)
     return Model(spec)

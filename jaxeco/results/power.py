@@ -6,9 +6,8 @@ from jaxtyping import Float
 
 from jaxeco.core.specification import Point, Specification
 from jaxeco.errors import DataError, warn
-from jaxeco.inference.optimise import sandwich
-from jaxeco.inference.optimise.estimation import Integration, estimate, likelihood
-from jaxeco.inference.refinement import fit_with_refinement
+from jaxeco.inference.optimise.estimation import Integration
+from jaxeco.inference.optimise.pipeline import Settings, maximise
 from jaxeco.results import uncertainty
 from jaxeco.results.checks.resampling import Replicates, origins
 from jaxeco.results.fits.maximum import MLFit
@@ -28,25 +27,21 @@ def power(
 ) -> pd.DataFrame:
     uncertainty.tails(level)
     spec.require_all_rows("A power analysis")
-    parameters, hardware, real = spec.parameters, Hardware(), origins(spec)
-    units = len(likelihood(spec, hardware, {}, integration).inputs.weights)
-    nothing, start = Reported([], np.zeros(0), np.zeros((0, len(truth)))), dict(enumerate(truth))
+    parameters, real = spec.parameters, origins(spec)
+    settings = Settings(Hardware(), integration, start=dict(enumerate(truth))).for_replicates(spec)
+    nothing = Reported([], np.zeros(0), np.zeros((0, len(truth))))
 
     def one(stream: np.random.SeedSequence) -> uncertainty.Columns:
         other = spec.with_data(spec.simulate(np.random.default_rng(stream), Point(truth)))
         try:
-            other, (found, _) = fit_with_refinement(
-                other,
-                lambda spec: estimate(spec, hardware, {}, start, None, integration, least=units),
-                lambda result: result[0].point.at(None),
-            )
+            other, found, _ = maximise(other, settings)
         except DataError:
             return np.full((parameters.shown.sum(), 4), np.nan)
-        fit = MLFit(other, Maximum(sandwich.widened(other, found, None), nothing))
+        fit = MLFit(other, Maximum(found, nothing))
         shift = np.outer((origins(other) - real)[parameters.shown], [1, 0, 1, 1])
         return fit.summary(level).to_numpy() + (shift if found.mode.converged else np.nan)
 
-    tables = Replicates(replicates, seed).each(one, hardware.workers)
+    tables = Replicates(replicates, seed).each(one, settings.hardware.workers)
     estimates, se, lower, upper = np.transpose(tables, (2, 0, 1))
     true, has = truth[parameters.shown], np.isfinite(se)
     count = np.where(has.any(0), has.sum(0), np.nan)

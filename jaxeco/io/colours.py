@@ -1,0 +1,5 @@
+"""The Okabe-Ito colours, which colour-blind readers can tell apart."""
+
+COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00")
+BLUE, ORANGE, GREEN, PINK, SKY, RED = COLOURS
+GREY = "#555555"
