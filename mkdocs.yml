@@ -35,6 +35,7 @@ nav:
       - fitting.md
       - results.md
       - uncertainty.md
+      - warnings.md
       - recipes.md
       - plots.md
       - numpyro.md
