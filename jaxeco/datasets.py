@@ -213,9 +213,7 @@ _SOURCES = {
         "data/ClusterExercise.RData",
         "ba302a20cb46c638934c11202508c7ba2f6ac48eff790ca93e2d033780d040f3",
         _Conversion(
-            "minke.csv",
-            _minke,
-            "76de846d6358213cf35a9f97f504b9557d70dad6b0b12f1913abe781b572a920",
+            "minke.csv", _minke, "76de846d6358213cf35a9f97f504b9557d70dad6b0b12f1913abe781b572a920"
         ),
     ),
 }

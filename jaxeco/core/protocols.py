@@ -13,12 +13,7 @@ from jaxtyping import Array, Float, Int, Num, PRNGKeyArray
 
 from jaxeco.core.observed import Observed
 from jaxeco.core.parts import Arrays, D
-from jaxeco.core.quantities import (
-    Abundance,
-    Latent,
-    Simulated,
-    Variable,
-)
+from jaxeco.core.quantities import Abundance, Latent, Simulated, Variable
 from jaxeco.data.base import Records
 
 In = TypeVar("In", bound=Records, contravariant=True)

@@ -43,7 +43,7 @@ def ranked(ax: Axes, values: pd.Series, most: int, what: str) -> None:
     shown = values.sort_values(ascending=False, kind="stable").head(most)
     ax.barh(range(len(shown)), shown, color=BLUE)
     ax.set_yticks(range(len(shown)), [plain(short(each)) for each in shown.index], size="small")
-    rest = f" (the top {most} of {len(values):,})" * (len(values) > most)
+    rest = f" (the top {most} of {len(values):,})" if len(values) > most else ""
     ax.set(ylim=(max(len(shown), 1) - 0.5, -0.5), xlabel=what + rest)
 
 

@@ -11,7 +11,7 @@ from jaxeco.distributions.checks import PROBABILITY, Numbers, whole_numbers
 from jaxeco.distributions.layout import Given, Parameter, declared, positions
 from jaxeco.distributions.paths import TwoStatePath
 from jaxeco.kernels import cjs as kernel
-from jaxeco.kernels.dynamic_occupancy import Chain
+from jaxeco.kernels.dynamic_occupancy import Seasons
 
 
 class CJS(TwoStatePath):
@@ -66,7 +66,7 @@ class CJS(TwoStatePath):
         return jnp.where(occasion > first, y, jnp.nan), first, marked & agrees.all(0)
 
     @staticmethod
-    def _chain(y: Array, given: Given) -> tuple[Chain, float]:
+    def _chain(y: Array, given: Given) -> tuple[Seasons, float]:
         chances = outcome(y, given["detection"])
         return kernel.chain(given["survival"], chances, y == 1, given["first"]), 0
 

@@ -57,7 +57,7 @@ class DynamicOccupancy(TwoStatePath):
         super().__init__(values, (seasons, visits), validate_args)
 
     @staticmethod
-    def _chain(y: Array, given: Given) -> tuple[kernel.Chain, Array]:
+    def _chain(y: Array, given: Given) -> tuple[kernel.Seasons, Array]:
         return kernel.surveyed(
             given["occupancy"],
             given["colonization"],

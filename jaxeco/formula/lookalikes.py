@@ -105,6 +105,6 @@ def warn_of_lookalikes(context: Context, column: pd.Series) -> None:
         f"{context.where}: column {column.name!r} looks like {kind}, but is read as a factor with "
         f"{len(texts):,} levels. It holds {str(distinct[shown])!r} at "
         f"{context.cells.place(int(np.argmax(codes == shown)))}"
-        f"{', which is unlike the rest and may need correcting' * any(odd)}. {cure} "
+        f"{', which is unlike the rest and may need correcting' if any(odd) else ''}. {cure} "
         f"If the values are labels, write factor({column.name}).",
     )

@@ -246,7 +246,7 @@ def read_formula(text: str, where: str) -> Formula:
             terms = _terms(slopes, text, where)
             random += [RandomTerm(bar, terms, each) for each in _groups(factors, text, where)]
         else:
-            fixed += [Token("mark", sign, 0)] * bool(sign) + run
+            fixed += ([Token("mark", sign, 0)] if sign else []) + run
     return Formula(_terms(fixed + lines, text, where), tuple(offsets), tuple(random), typed != text)
 
 

@@ -123,7 +123,7 @@ def _day_comes_first(context: Context, column: pd.Series) -> bool | None:
             first, second = int(parts["first"]), int(parts["second"])
             # With a short year, 24/05/13 could begin with its year as well as with its day.
             votes += [second > 12 >= first, first > 12 >= second and len(parts["year"]) == 4]
-            unsure += [value] * (first != second)
+            unsure += [value] if first != second else []
     votes = np.sum(context.gather(votes), axis=0)
     if votes.any():
         return bool(votes.argmax())

@@ -20,9 +20,7 @@ def _finer(spec: Specification, points: Point) -> Family | None:
 
 
 def fit_with_refinement(
-    spec: Specification,
-    fit: Callable[[Specification], T],
-    points_of: Callable[[T], Point | None],
+    spec: Specification, fit: Callable[[Specification], T], points_of: Callable[[T], Point | None]
 ) -> tuple[Specification, T]:
     """The last model that was fitted, and its result.
 

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxeco.kernels.dynamic_occupancy import Chain
+from jaxeco.kernels.dynamic_occupancy import Seasons
 
 
 def chain(
@@ -12,7 +12,7 @@ def chain(
     seen: Bool[Array, " occasions *#animals"],
     first: Int[Array, "*#animals"],
     last: Int[Array, "*#animals"] | None = None,
-) -> Chain:
+) -> Seasons:
     """The life of a marked animal, for `dynamic_occupancy.loglik`, `smoothed` and `as_hmm`.
 
     The likelihood is that of the records after `first`, up to and including `last`, given that the
@@ -36,4 +36,4 @@ def chain(
     alive = jnp.where(followed, outcome, 1)
     dead = jnp.broadcast_to(occasion > final, alive.shape).astype(alive.dtype)
     persistence = jnp.broadcast_to(jnp.where(followed[1:], survival, 1), alive[1:].shape)
-    return Chain(jnp.ones_like(alive[0]), jnp.zeros_like(persistence), persistence, dead, alive)
+    return Seasons(jnp.ones_like(alive[0]), jnp.zeros_like(persistence), persistence, dead, alive)

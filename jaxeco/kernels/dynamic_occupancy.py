@@ -15,7 +15,7 @@ from jaxeco.kernels.numerics import log_product, safe_inverse
 from jaxeco.kernels.visits import RECTANGLE, Visits
 
 
-class Chain(NamedTuple):
+class Seasons(NamedTuple):
     """A two-state chain and its records. All five have the same trailing axes."""
 
     initial: Float[Array, "*sites"]
@@ -32,17 +32,17 @@ def surveyed(
     outcome: Float[Array, "visits seasons *sites"],
     undetected: Float[Array, " seasons *sites"],
     visits: Visits = RECTANGLE,
-) -> tuple[Chain, Float[Array, "*sites"]]:
+) -> tuple[Seasons, Float[Array, "*sites"]]:
     """The chain of a site with several visits a season, and the term to add to its `loglik`.
 
     `outcome` and `undetected` are those of `occupancy.emission`, for each season.
     """
     empty, occupied, log_scale = occupancy.emission(outcome, undetected, visits)
-    chain = Chain(initial, colonization, persistence, empty, occupied)
+    chain = Seasons(initial, colonization, persistence, empty, occupied)
     return chain, jnp.broadcast_to(log_scale, empty.shape).sum(0)
 
 
-def _forward(chain: Chain) -> tuple[Array, Array]:
+def _forward(chain: Seasons) -> tuple[Array, Array]:
     """P(occupied | earlier records) and P(record | earlier records), in each season."""
 
     def step(predicted: Array, now: Any) -> tuple[Array, Array]:
@@ -57,7 +57,7 @@ def _forward(chain: Chain) -> tuple[Array, Array]:
     return predicted, (1 - predicted) * chain.empty + predicted * chain.occupied
 
 
-def _gradient(chain: Chain) -> tuple[Array, Chain]:
+def _gradient(chain: Seasons) -> tuple[Array, Seasons]:
     """P(record | earlier records), and the log-likelihood's derivative in each of the arrays."""
     predicted, scale = _forward(chain)
     inverse = safe_inverse(scale)
@@ -76,7 +76,7 @@ def _gradient(chain: Chain) -> tuple[Array, Chain]:
     seasons = occupied - empty, empty * occupied, jnp.concatenate([memory, none[None]])
     first, (later, by_filtered) = jax.lax.scan(step, none, seasons, reverse=True)
     later = later[:-1]
-    return scale, Chain(
+    return scale, Seasons(
         first,
         later * (1 - filtered[:-1]),
         later * filtered[:-1],
@@ -86,26 +86,26 @@ def _gradient(chain: Chain) -> tuple[Array, Chain]:
 
 
 @jax.custom_jvp
-def loglik(chain: Chain) -> Float[Array, "*sites"]:
+def loglik(chain: Seasons) -> Float[Array, "*sites"]:
     """log sum_z P(z_1) prod_t P(z_t+1 | z_t) P(season t's record | z_t)."""
     return log_product(_forward(chain)[1])
 
 
 @loglik.defjvp
-def _loglik_jvp(primals: tuple[Chain], tangents: tuple[Chain]) -> tuple[Array, Array]:
+def _loglik_jvp(primals: tuple[Seasons], tangents: tuple[Seasons]) -> tuple[Array, Array]:
     scale, gradient = _gradient(primals[0])
     first, *rest = (slope * change for slope, change in zip(gradient, tangents[0], strict=True))
     return log_product(scale), first + sum(each.sum(0) for each in rest)
 
 
-def smoothed(chain: Chain) -> Float[Array, " seasons *sites"]:
+def smoothed(chain: Seasons) -> Float[Array, " seasons *sites"]:
     """P(occupied in each season | all records): the gradient in log `occupied`."""
     gradient = _gradient(chain)[1]
     empty, occupied = chain.empty * gradient.empty, chain.occupied * gradient.occupied
     return jnp.clip(occupied / (empty + occupied), 0, 1)
 
 
-def as_hmm(chain: Chain) -> tuple[hmm.Initial, hmm.Transition, hmm.Emission]:
+def as_hmm(chain: Seasons) -> tuple[hmm.Initial, hmm.Transition, hmm.Emission]:
     """The same chain for `hmm.sample_path` and `hmm.viterbi`: state 0 is empty, 1 occupied."""
     arrival = jnp.stack([chain.colonization, chain.persistence], axis=1)
     return (

@@ -87,9 +87,7 @@ def safe_length(x: Float[Array, "..."]) -> int:
     return 8 if x.dtype == jnp.float64 else 2
 
 
-def scaled_product(
-    x: Float[Array, "terms ..."],
-) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
+def scaled_product(x: Float[Array, "terms ..."]) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
     """The product of any number of probabilities, as (m, s) with product = m exp(s).
 
     One log is taken for each group of terms. `s` is a constant to autodiff, so `m` carries exact

@@ -16,14 +16,7 @@ import numpy as np
 from jax.lax import stop_gradient
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from jaxeco.kernels.numerics import (
-    log_add,
-    log_rising,
-    safe_inverse,
-    safe_log,
-    softplus,
-    times_log,
-)
+from jaxeco.kernels.numerics import log_add, log_rising, safe_inverse, safe_log, softplus, times_log
 from jaxeco.kernels.trend import draw_poisson
 
 Sizes = Float[Array, "size sites"]
@@ -34,7 +27,7 @@ _HUGE = 60.0  # a log mean that leaves nothing in any range
 _TINY = -690.0
 
 
-class Chain(NamedTuple):
+class Dynamics(NamedTuple):
     """A rate that does not vary between intervals, or between sites, has length 1 there."""
 
     initial: Sizes
@@ -158,11 +151,11 @@ def _move(dynamics: str, rates: Rates, size: int) -> Move:
     return lambda pmf: (pmf[:, None] * matrix).sum(0)
 
 
-def _rates_at(chain: Chain, t: Any) -> Rates:
+def _rates_at(chain: Dynamics, t: Any) -> Rates:
     return {name: each[0 if len(each) == 1 else t] for name, each in chain.rates.items()}
 
 
-def _mover(dynamics: str, chain: Chain) -> Callable[[Any, Sizes], Sizes]:
+def _mover(dynamics: str, chain: Dynamics) -> Callable[[Any, Sizes], Sizes]:
     """The move over an interval, given its position."""
     size = len(chain.initial)
 
@@ -176,7 +169,7 @@ def _mover(dynamics: str, chain: Chain) -> Callable[[Any, Sizes], Sizes]:
     return jax.checkpoint(lambda t, pmf: at(t)(pmf))
 
 
-def _emission(chain: Chain, t: Any) -> tuple[Sizes, Array]:
+def _emission(chain: Dynamics, t: Any) -> tuple[Sizes, Array]:
     """P(season t's counts | N) without the terms free of N, over exp(s); and s."""
     return _scaled(chain.log_ways[t], chain.log_miss[t])
 
@@ -198,7 +191,7 @@ def _scaled_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
 
 
 def _filtered(
-    move: Callable[[Any, Sizes], Sizes], chain: Chain
+    move: Callable[[Any, Sizes], Sizes], chain: Dynamics
 ) -> Float[Array, "seasons size sites"]:
     """P(N_t | counts so far)."""
 
@@ -214,7 +207,7 @@ def _filtered(
     return jnp.concatenate([first[None], later])
 
 
-def loglik(dynamics: str, chain: Chain) -> Float[Array, " sites"]:
+def loglik(dynamics: str, chain: Dynamics) -> Float[Array, " sites"]:
     """log P(counts), less sum_tj y logit(p), which no N enters. 0 with no visits."""
     move = _mover(dynamics, chain)
     emission, log_scale = _emission(chain, 0)
@@ -236,7 +229,7 @@ def _back(move: Callable[[Any, Sizes], Sizes], t: Any, later: Sizes) -> Sizes:
     return jax.vjp(functools.partial(move, t), later)[1](later)[0]
 
 
-def smoothed(dynamics: str, chain: Chain) -> Float[Array, "seasons size sites"]:
+def smoothed(dynamics: str, chain: Dynamics) -> Float[Array, "seasons size sites"]:
     """P(N_t | all counts). After a site's last visit, what passes the range is missing from it."""
     move = _mover(dynamics, chain)
     filtered = _filtered(move, chain)
@@ -276,7 +269,7 @@ def _draw_next(key: PRNGKeyArray, dynamics: str, rates: Rates, n: Array) -> Arra
 
 
 def draw_paths(
-    key: PRNGKeyArray, dynamics: str, chain: Chain, unvisited: Float[Array, " sites"]
+    key: PRNGKeyArray, dynamics: str, chain: Dynamics, unvisited: Float[Array, " sites"]
 ) -> Float[Array, "seasons sites"]:
     """One joint draw of N given the counts: backwards from the last visit, and onwards from it.
 

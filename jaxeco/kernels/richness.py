@@ -5,7 +5,7 @@ One species' history at n sites has the chance
     L = E[prod_i (psi p^y_i (1 - p)^(J_i - y_i) + (1 - psi) [y_i = 0])],
 
 over psi ~ Beta(a, b) and p ~ Beta(c, d). `shapes` is (a, b, c, d). `Sums` gives L exactly where all
-sites had the same number of visits, and `Grid` by quadrature for any visits. Species are last.
+sites had the same number of visits, and `Tabled` by quadrature for any visits. Species are last.
 """
 
 from typing import NamedTuple
@@ -82,7 +82,7 @@ class Sums(NamedTuple):
         return occupied, self.trials[occupied]
 
 
-class Grid(NamedTuple):
+class Tabled(NamedTuple):
     """L = u' F v, where F is the likelihood on a grid of (psi, p), and holds no parameter.
 
     The rule is the trapezoid's, on a smooth map of the logit. Each axis of nodes runs on past both
@@ -134,7 +134,7 @@ class Grid(NamedTuple):
 
 
 def draw(
-    key: PRNGKeyArray, listed: Sums | Grid, missed: Sums | Grid, shapes: Shapes, copies: int
+    key: PRNGKeyArray, listed: Sums | Tabled, missed: Sums | Tabled, shapes: Shapes, copies: int
 ) -> tuple[Float[Array, "2 species+copies"], Bool[Array, "sites species+copies"]]:
     """psi and p, and the sites occupied, from their joint distribution given each history.
 

@@ -3,7 +3,7 @@
     N_1 ~ Poisson(initial),   N_t ~ Poisson(growth N_{t-1}),   y_tj ~ Binomial(N_t, p_tj)
 
 With `literal`, the mean of N_t is exp(growth N_{t-1}). The forward algorithm runs in logs, on
-`size` nodes a season from `trend_grid`. The arrays of a `Chain` have the sites last.
+`size` nodes a season from `trend_grid`. The arrays of a `Trajectory` have the sites last.
 """
 
 import functools
@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxeco.kernels.numerics import safe_log
-from jaxeco.kernels.trend_grid import EXPLODED, Chain, Grid, log_mean, place
+from jaxeco.kernels.trend_grid import EXPLODED, Rule, Trajectory, log_mean, place
 
 Nodes = Float[Array, "seasons nodes"]
 
@@ -36,7 +36,7 @@ def _log_factorial(n: Array) -> Array:
     return (z - 0.5) * safe_log(z) - z + math.log(math.tau) / 2 + series - safe_log(rising)
 
 
-def _own_terms(chain: Chain, t: Any, n: Array) -> Array:
+def _own_terms(chain: Trajectory, t: Any, n: Array) -> Array:
     """log of prod_j [n! / (n - y_j)! (1 - p_j)^n] / n! in the seasons t, for n of (..., k)."""
     y = chain.y[t]
     times = jnp.ones(y.shape[-1], y.dtype) if chain.times is None else chain.times[t]
@@ -47,7 +47,7 @@ def _own_terms(chain: Chain, t: Any, n: Array) -> Array:
     return factorials.sum(-2) + n * chain.log_miss[t][..., None]
 
 
-def _log_means(chain: Chain, grid: Grid, literal: bool) -> Nodes:
+def _log_means(chain: Trajectory, grid: Rule, literal: bool) -> Nodes:
     """log E[N_t] from each node of the season before. All are alike in the first season."""
     later = log_mean(grid.nodes[:-1], chain.growth, literal)
     first = jnp.maximum(safe_log(chain.initial), _NEVER)
@@ -63,7 +63,7 @@ def _log_sum(terms: Array) -> tuple[Array, Array]:
 
 
 class _Forward(NamedTuple):
-    grid: Grid
+    grid: Rule
     log_means: Nodes
     own: Nodes  # `_own_terms`, with the nodes' weights
     leaving: Nodes  # log P(node, counts so far) - E[N_t | node], of the season before
@@ -71,7 +71,7 @@ class _Forward(NamedTuple):
     origins: Float[Array, "seasons before nodes"]  # P(node before | node, counts so far)
 
 
-def _forward(chain: Chain, literal: bool, size: int) -> _Forward:
+def _forward(chain: Trajectory, literal: bool, size: int) -> _Forward:
     grid = place(chain, literal, size)
     log_means = _log_means(chain, grid, literal)
     own = _own_terms(chain, ..., grid.nodes) + grid.log_weights
@@ -87,7 +87,7 @@ def _forward(chain: Chain, literal: bool, size: int) -> _Forward:
     return _Forward(grid, log_means, own, *jax.lax.scan(step, start, seasons)[1])
 
 
-def _by_site(function: Callable[..., Any], chain: Chain, *more: Array) -> Any:
+def _by_site(function: Callable[..., Any], chain: Trajectory, *more: Array) -> Any:
     """Run on each site, in the widest float: the terms are large, and nearly cancel."""
     wide = jnp.result_type(float)
     sites = jax.tree.map(
@@ -101,7 +101,7 @@ def _by_site(function: Callable[..., Any], chain: Chain, *more: Array) -> Any:
     return jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), jax.vmap(function)(*arguments))
 
 
-def _site_loglik(literal: bool, size: int, chain: Chain) -> Array:
+def _site_loglik(literal: bool, size: int, chain: Trajectory) -> Array:
     still = jax.lax.stop_gradient(chain)
     found = _forward(still, literal, size)
     informed, n = chain.informed, found.grid.nodes
@@ -141,13 +141,17 @@ def _site_loglik(literal: bool, size: int, chain: Chain) -> Array:
     return jnp.where(informed[0], loglik - (chain.initial - still.initial), 0)
 
 
-def loglik(chain: Chain, literal: bool, size: int) -> Float[Array, " sites"]:
+def loglik(chain: Trajectory, literal: bool, size: int) -> Float[Array, " sites"]:
     """log P(counts), less sum_tj [y logit(p) - log y!], which no N enters. 0 with no visits."""
     return _by_site(functools.partial(_site_loglik, literal, size), chain)
 
 
 def _over_window(
-    chain: Chain, found: _Forward, t: Array, visit: Callable[[Any, Array, Array], Any], state: Any
+    chain: Trajectory,
+    found: _Forward,
+    t: Array,
+    visit: Callable[[Any, Array, Array], Any],
+    state: Any,
 ) -> Any:
     """Fold `visit(state, n, log P(N_t = n, counts so far))` over blocks of whole numbers n."""
     low, high = found.grid.nodes[t, 0], found.grid.nodes[t, -1]
@@ -161,24 +165,24 @@ def _over_window(
     return jax.lax.fori_loop(0, blocks.astype(int), block, state)
 
 
-def _lost(chain: Chain, found: _Forward) -> Float[Array, " seasons"]:
+def _lost(chain: Trajectory, found: _Forward) -> Float[Array, " seasons"]:
     totals = _log_sum(found.reached.T)[0]
     whole = jnp.where(chain.informed[0], totals[jnp.maximum(chain.informed.sum() - 1, 0)], 0)
     lost = jnp.nan_to_num(jnp.abs(jnp.expm1(totals - whole)), nan=1)
     return jax.lax.cummax(jnp.where(chain.informed, 0, lost))
 
 
-def forecast_error(chain: Chain, literal: bool, size: int) -> Float[Array, "seasons sites"]:
+def forecast_error(chain: Trajectory, literal: bool, size: int) -> Float[Array, "seasons sites"]:
     """How far from 1 the nodes' probabilities add up, in each season after the last visit."""
     return _by_site(lambda chain: _lost(chain, _forward(chain, literal, size)), chain)
 
 
 def smoothed(
-    chain: Chain, literal: bool, size: int, values: int
+    chain: Trajectory, literal: bool, size: int, values: int
 ) -> Float[Array, "values seasons sites"]:
     """P(N_t = the season's largest count + k | all counts). NaN where it cannot be tabulated."""
 
-    def site(chain: Chain) -> Array:
+    def site(chain: Trajectory) -> Array:
         found = _forward(chain, literal, size)
         nodes, seasons = found.grid.nodes, len(chain.y)
         onward, sound = jnp.append(chain.informed[1:], False), _lost(chain, found) < LOST
@@ -215,14 +219,14 @@ def draw_poisson(key: PRNGKeyArray, mean: Array) -> Array:
 
 
 def draw_paths(
-    key: PRNGKeyArray, chain: Chain, literal: bool, size: int
+    key: PRNGKeyArray, chain: Trajectory, literal: bool, size: int
 ) -> Float[Array, "seasons sites"]:
     """One joint draw of N given the counts: backwards from the last visit, and onwards from it.
 
     A forecast that has exploded is infinite.
     """
 
-    def site(chain: Chain, key: PRNGKeyArray) -> Array:
+    def site(chain: Trajectory, key: PRNGKeyArray) -> Array:
         found, seasons = _forward(chain, literal, size), jnp.arange(len(chain.y))
         onward, keys = jnp.append(chain.informed[1:], False), jax.random.split(key, len(seasons))
         # Seasons after the last visit get no window to go through.

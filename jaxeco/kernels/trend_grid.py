@@ -22,7 +22,7 @@ EXPLODED = 1e15  # whole numbers past this cannot be told apart
 _NEWTON_STEPS = 60
 
 
-class Chain(NamedTuple):
+class Trajectory(NamedTuple):
     """Counts and parameters. In the kernel's own functions, each has the sites as a last axis."""
 
     y: Float[Array, "seasons visits ..."]  # 0 where there was no visit
@@ -34,7 +34,7 @@ class Chain(NamedTuple):
     times: Float[Array, "seasons visits ..."] | None = None
 
 
-class Grid(NamedTuple):
+class Rule(NamedTuple):
     """The sum of f(n) over whole numbers is the sum of f(nodes) exp(log_weights)."""
 
     nodes: Float[Array, "seasons nodes"]
@@ -74,7 +74,7 @@ def _solve(diagonal: Seasons, beside: Seasons, right: Seasons) -> tuple[Seasons,
     return solution, variance
 
 
-def normal_approximation(chain: Chain, literal: bool) -> tuple[Seasons, Seasons]:
+def normal_approximation(chain: Trajectory, literal: bool) -> tuple[Seasons, Seasons]:
     """The joint mode of the abundances, and their variances, by Stirling's formula and Newton.
 
     Seasons after the last visit do not pull on the others, and get the chain's own moments.
@@ -137,7 +137,7 @@ def _ramp(size: int) -> tuple[np.ndarray, np.ndarray]:
     return curve / curve[-1], (u * cdf + density) / width / curve[-1]
 
 
-def place(chain: Chain, literal: bool, size: int) -> Grid:
+def place(chain: Trajectory, literal: bool, size: int) -> Rule:
     """`size` nodes for each season. More nodes are both closer together and reach further."""
     mode, variance = normal_approximation(chain, literal)
     least, sds = chain.y.max(1), 6.5 + math.log2(size / 32)
@@ -149,4 +149,4 @@ def place(chain: Chain, literal: bool, size: int) -> Grid:
     # The summand is not smooth where it starts, so there the nodes stay on the whole numbers.
     at_edge, (curve, slope), k = (low == least)[:, None], _ramp(size), np.arange(size)
     nodes = low[:, None] + k + extra * jnp.where(at_edge, curve, k / (size - 1))
-    return Grid(nodes, safe_log(1 + extra * jnp.where(at_edge, slope, 1 / (size - 1))))
+    return Rule(nodes, safe_log(1 + extra * jnp.where(at_edge, slope, 1 / (size - 1))))

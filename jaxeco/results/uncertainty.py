@@ -77,101 +77,101 @@ def around(mean: np.ndarray, se: np.ndarray, level: float, link: Link, df: float
     return np.column_stack([mean, se, ends])
 
 
-def directions(spec: Specification, found: Estimate) -> Float[np.ndarray, "n axes"]:
+def directions(spec: Specification, mle: Estimate) -> Float[np.ndarray, "n axes"]:
     """A root of the estimates' covariance: the mode's determined axes, and then its flat ones."""
-    slope = spec.parameters.domain.slope(found.mode.unconstrained)
-    return slope[:, None] * np.hstack([found.root, found.mode.flat])
+    slope = spec.parameters.domain.slope(mle.mode.unconstrained)
+    return slope[:, None] * np.hstack([mle.root, mle.mode.flat])
 
 
 def standard_errors(
-    found: Estimate, changes: Float[np.ndarray, "rows axes"], variance: Any = 0.0
+    mle: Estimate, changes: Float[np.ndarray, "rows axes"], variance: Any = 0.0
 ) -> Float[np.ndarray, " rows"]:
     """By the delta method, from how some quantities change along each of the `directions`.
 
     `variance` is their own, given the parameters. What is not identified gets NaN.
     """
-    root, flat = np.split(changes, [found.mode.root.shape[1]], axis=1)
-    se = np.sqrt((root**2).sum(1) + found.widening.c_hat * variance)
+    root, flat = np.split(changes, [mle.mode.root.shape[1]], axis=1)
+    se = np.sqrt((root**2).sum(1) + mle.widening.c_hat * variance)
     return np.where(undetermined(root, flat), np.nan, se)
 
 
-def _sparse_precision(spec: Specification, found: Estimate) -> Elimination | None:
+def _sparse_precision(spec: Specification, mle: Estimate) -> Elimination | None:
     """That of a fit with wide blocks, factored once."""
-    if found.effects is None or isinstance(information := found.effects.covariance, np.ndarray):
+    if mle.effects is None or isinstance(information := mle.effects.covariance, np.ndarray):
         return None
 
     def factored() -> Elimination:
-        values = found.values if found.bent is None else found.bent
+        values = mle.values if mle.bent is None else mle.bent
         theta = values[spec.parameters.hyperparameters]
         transform = SplitTransform.of(transforms_of(spec.effects), counts_of(spec.effects), theta)
         return Elimination(information, transform)
 
-    return spec.remember(("precision", found.values.tobytes()), factored)
+    return spec.remember(("precision", mle.values.tobytes()), factored)
 
 
-def conditional_variance(spec: Specification, found: Estimate, loadings: list[Loading]) -> Any:
+def conditional_variance(spec: Specification, mle: Estimate, loadings: list[Loading]) -> Any:
     """The variance of each row's weighted sum of random effects, given the parameters."""
-    if found.effects is None or spec.blocks is None or not loadings:
+    if mle.effects is None or spec.blocks is None or not loadings:
         return 0.0
-    if precision := _sparse_precision(spec, found):
+    if precision := _sparse_precision(spec, mle):
         from scipy.sparse import csr_array
 
         weight, index = map(np.array, zip(*loadings, strict=True))
         at = np.broadcast_to(np.arange(index.shape[1]), index.shape).ravel(), index.ravel()
         shape = index.shape[1], spec.effect_count
         return precision.variances(csr_array((weight.ravel(), at), shape))
-    covariance, (places, width) = found.effects.covariance, (spec.blocks.places, spec.blocks.width)
+    covariance, (places, width) = mle.effects.covariance, (spec.blocks.places, spec.blocks.width)
     located = [(weight, *np.divmod(places[index], width)) for weight, index in loadings]
     pairs = itertools.product(located, repeat=2)
     return sum(v * w * (g == h) * covariance[g, i, j] for (v, g, i), (w, h, j) in pairs)
 
 
 def variance_of_sums(
-    spec: Specification, found: Estimate, weights: Float[np.ndarray, "rows effects"]
+    spec: Specification, mle: Estimate, weights: Float[np.ndarray, "rows effects"]
 ) -> Any:
     """The same, where a row may weigh every effect."""
-    if found.effects is None or spec.blocks is None:
+    if mle.effects is None or spec.blocks is None:
         return 0.0
-    if precision := _sparse_precision(spec, found):
+    if precision := _sparse_precision(spec, mle):
         from scipy.sparse import csr_array
 
         return precision.variances(csr_array(weights))
     blocked = np.pad(weights, ((0, 0), (0, 1)))[:, spec.blocks.members]
-    return np.einsum("kgi,gij,kgj->k", blocked, found.effects.covariance, blocked, optimize=True)
+    return np.einsum("kgi,gij,kgj->k", blocked, mle.effects.covariance, blocked, optimize=True)
 
 
 def effect_directions(
-    spec: Specification, found: Estimate, most: int
+    spec: Specification, mle: Estimate, most: int
 ) -> Float[np.ndarray, "directions effects"]:
     """A root of the effects' covariance given the parameters; for many effects, a random one."""
 
     def directions() -> np.ndarray:
-        assert found.effects is not None
+        assert mle.effects is not None
         assert spec.blocks is not None
         count, rng = spec.effect_count, np.random.default_rng(0)
         x = np.eye(count) if count <= most else rng.choice([-1, 1], (count, most)) / most**0.5
-        if precision := _sparse_precision(spec, found):
+        if precision := _sparse_precision(spec, mle):
             return precision.transform(precision.root(x)).T
-        sizes, axes = np.linalg.eigh(found.effects.covariance)
+        sizes, axes = np.linalg.eigh(mle.effects.covariance)
         root = (axes * np.sqrt(sizes.clip(0))[:, None]) @ axes.mT
         moved = root @ np.pad(x, ((0, 1), (0, 0)))[spec.blocks.members]
         return moved.reshape(-1, x.shape[1])[spec.blocks.places].T
 
-    return spec.remember(("directions", found.values.tobytes()), directions)
+    return spec.remember(("directions", mle.values.tobytes()), directions)
 
 
 def of_effects(
-    spec: Specification, found: Estimate, span: slice, level: float, plus: int | None = None
+    spec: Specification, mle: Estimate, span: slice, level: float, plus: int | None = None
 ) -> Columns:
     """Some random effects' conditional modes; with `plus`, added to the parameter there."""
-    assert found.effects is not None
+    assert mle.effects is not None
     index = np.arange(spec.effect_count)[span]
-    value, slopes = found.effects.mode[index], found.effects.slopes[index]
+    value, slopes = mle.effects.mode[index], mle.effects.slopes[index]
     if plus is not None:
-        value, slopes = value + found.values[plus], slopes + np.eye(len(found.values))[plus]
-    variance = conditional_variance(spec, found, [Loading(np.ones(len(index)), index)])
-    se = standard_errors(found, slopes @ directions(spec, found), variance)
-    return wald(value, se, level, df=found.widening.df)
+        value, slopes = value + mle.values[plus], slopes + np.eye(len(mle.values))[plus]
+    variance = conditional_variance(spec, mle, [Loading(np.ones(len(index)), index)])
+    se = standard_errors(mle, slopes @ directions(spec, mle), variance)
+    return wald(value, se, level, df=mle.widening.df)
 
 
 class _Values(dict[str, Any]):

@@ -64,7 +64,9 @@ def _coefficient(each: Coefficient, labels: list[str], values: list[Any]) -> str
             pieces.append(f"{name}, term {k + 1}")
         else:
             contrast = f"{labels[atom]}[T.{value.levels[k]}]" in each.name
-            pieces.append(f"{name} {value.levels[k]}" + f" vs {value.levels[0]}" * contrast)
+            pieces.append(
+                f"{name} {value.levels[k]}" + (f" vs {value.levels[0]}" if contrast else "")
+            )
     return " \N{MULTIPLICATION SIGN} ".join(pieces) or "intercept"
 
 
@@ -82,7 +84,7 @@ def _hyperparameter(effect: Effect, name: str, of: str) -> str:
     if effect.name.startswith("rw("):
         return f"{what} of a step in {effect.factor}"
     about = f" of the slope of {expression(slope)}" if slope else ""
-    about += " with the intercept" * (name == "cor" and "," not in slope)
+    about += " with the intercept" if name == "cor" and "," not in slope else ""
     return f"{what}{about} across {effect.factor}"
 
 
@@ -106,7 +108,7 @@ def parameters(spec: Specification, labels: Sequence[str]) -> list[str]:
         return list(labels)
     for label in set(labels) - set(words):
         name, _, element = label.partition("[")
-        words[label] = spaced(name) + f": {element[:-1]}" * bool(element)
+        words[label] = spaced(name) + (f": {element[:-1]}" if element else "")
     return [words[label] for label in labels]
 
 

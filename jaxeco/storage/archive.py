@@ -23,11 +23,11 @@ from jaxeco.errors import DataError
 from jaxeco.io.writing import drafting
 
 FORMAT = 3
-Arrays = dict[str, np.ndarray]
+Stored = dict[str, np.ndarray]
 _TIMES: dict[str, Any] = {"date": datetime.date, "time": datetime.time}
 
 
-def _pack_values(values: Any, arrays: Arrays, place: str) -> Any:
+def _pack_values(values: Any, arrays: Stored, place: str) -> Any:
     """The contents of a Series or a flat Index."""
     dtype = values.dtype
     if isinstance(dtype, pd.CategoricalDtype):
@@ -45,7 +45,7 @@ def _pack_values(values: Any, arrays: Arrays, place: str) -> Any:
     }
 
 
-def _pack(value: Any, arrays: Arrays, place: str) -> Any:
+def _pack(value: Any, arrays: Stored, place: str) -> Any:
     def inner(item: Any) -> Any:
         return _pack(item, arrays, place)
 
@@ -91,7 +91,7 @@ def _pack(value: Any, arrays: Arrays, place: str) -> Any:
     return str(value)
 
 
-def _unpack(packed: Any, arrays: Arrays) -> Any:
+def _unpack(packed: Any, arrays: Stored) -> Any:
     if not isinstance(packed, dict):
         return packed
     ((kind, content),) = packed.items()
@@ -134,13 +134,13 @@ def _unpack(packed: Any, arrays: Arrays) -> Any:
     return _TIMES[kind].fromisoformat(content)
 
 
-def _flatten(content: Any) -> Arrays:
-    arrays: Arrays = {}
+def _flatten(content: Any) -> Stored:
+    arrays: Stored = {}
     manifest = json.dumps(_pack(content, arrays, "x"))
     return {**arrays, "manifest": np.frombuffer(manifest.encode(), np.uint8)}
 
 
-def _digest(arrays: Arrays) -> str:
+def _digest(arrays: Stored) -> str:
     digest = hashlib.sha256()
     for name in sorted(arrays):
         digest.update(name.encode())

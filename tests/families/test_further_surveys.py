@@ -300,7 +300,7 @@ def test_marginal_and_conditional_occupancy():
     ],
 )
 def test_a_mean_is_never_across_outcomes(build, data, name, by, kept):
-    assert sums.question(build(data)._spec, name, None, None, by).index.names == [by, *kept]
+    assert sums.predictand_of(build(data)._spec, name, None, None, by).index.names == [by, *kept]
 
 
 @pytest.mark.parametrize("listed", [True, False])
@@ -309,7 +309,7 @@ def test_each_species_detection_is_of_its_own_visits(listed, monkeypatch):
     rows = test_ragged.table("species", counts=False, busiest=130)
     spec = je.cooccurrence(test_ragged.survey(rows, "species"), detection="~ w")._spec
     assert spec.data.listed == listed
-    mean = sums.question(spec, "detection", None, None, "species")
+    mean = sums.predictand_of(spec, "detection", None, None, "species")
     assert len(mean.summing.rows) == spec.data.made.sum()
     assert set(predictand.request(spec, "detection_b", None, None).index.unique("species")) == {"b"}
 

@@ -14,7 +14,7 @@ def chain(x, sites, size=16):
     rates = {"survival": jnp.full((1, sites), x[1]), "recruitment": jnp.full((1, sites), x[2])}
     first = kernel.initial(jnp.full(2, x[0]), size, None, None)
     ways = jnp.asarray(kernel.log_choose(size).T[COUNTS].swapaxes(1, 2))
-    return kernel.Chain(first, rates, ways, jnp.full((3, 2), x[3]), jnp.ones((3, 2), bool))
+    return kernel.Dynamics(first, rates, ways, jnp.full((3, 2), x[3]), jnp.ones((3, 2), bool))
 
 
 def loglik(sites):

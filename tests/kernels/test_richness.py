@@ -23,7 +23,7 @@ def build(visits, detections, exact):
     own, shared = tables.sums(visits, detections) if exact else tables.grid(visits, detections, 128)
     own |= {"visits": visits, "detections": detections}
     arrays = {name: np.moveaxis(each, 0, -1) for name, each in own.items()} | shared
-    return (kernel.Sums if exact else kernel.Grid)(**jax.tree.map(jnp.asarray, arrays))
+    return (kernel.Sums if exact else kernel.Tabled)(**jax.tree.map(jnp.asarray, arrays))
 
 
 def enumerated(visits, detections, shapes):

@@ -5,7 +5,7 @@ import pytest
 from scipy.special import expit, gammaln
 
 from jaxeco.kernels import trend as kernel
-from jaxeco.kernels.trend_grid import Chain
+from jaxeco.kernels.trend_grid import Trajectory
 from tests.derivatives import assert_derivatives, differences
 from tests.kernels.dense_trend import dense
 
@@ -19,7 +19,7 @@ def chain_of(y, p, initial, growth):
     informed = np.logical_or.accumulate(made.any(1)[::-1])[::-1]
     arrays = counts, informed, (made * np.log1p(-p)).sum(1), float(initial), float(growth)
     rest = (counts * np.log(p / (1 - p)) - gammaln(counts + 1)).sum()
-    return Chain(*(np.asarray(each)[..., None] for each in arrays)), rest
+    return Trajectory(*(np.asarray(each)[..., None] for each in arrays)), rest
 
 
 def counts(sizes, logit=0.0, skipped=(2,)):

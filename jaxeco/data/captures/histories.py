@@ -21,12 +21,7 @@ from jaxeco.data.survey.survey import Survey
 from jaxeco.data.survey.wide import split_seasons
 from jaxeco.errors import DataError, choice, listing
 from jaxeco.io.names import label
-from jaxeco.io.values import (
-    as_array,
-    check_size,
-    frozen,
-    refuse,
-)
+from jaxeco.io.values import as_array, check_size, frozen, refuse
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -136,7 +131,7 @@ class CaptureHistories(Dataset[CaptureRecords], records=CaptureRecords):
         Commas separate the occasions if a state's label is longer than one character. A nest has
         1 on the days when it was active, and F on the day when it was found to have failed.
         """
-        records, pad = self._records, "0" * (self._records.kind == "live-dead")
+        records, pad = self._records, ("0" if self._records.kind == "live-dead" else "")
         symbols = np.array(["0" + pad, *records.states, "." + pad])
         rows = symbols[np.nan_to_num(records.codes, nan=-1).astype(int)]
         join = ("," if max(map(len, records.states)) > 1 and not pad else "").join

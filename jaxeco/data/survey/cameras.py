@@ -190,7 +190,7 @@ def _deployment_of(
             else f"is outside every deployment there. The nearest ({table.source}, "
             f"{table.row(near[record])}) ran from {start} to {end}"
         )
-        others = f" There are {len(stray):,} such records." * (len(stray) > 1)
+        others = f" There are {len(stray):,} such records." if len(stray) > 1 else ""
         raise DataError(
             f"{_describe(photos, record)} {problem}. Correct the camera's clock or the "
             f"deployment's dates, or remove the record.{others}"
@@ -213,7 +213,7 @@ def _occasion_of(periods: dict[int, Occasions], home: Codes, times: Seconds) -> 
 
 def _warn_of_lost(photos: Photos, lost: Codes) -> None:
     if len(lost):
-        others = f" There are {len(lost):,} such records." * (len(lost) > 1)
+        others = f" There are {len(lost):,} such records." if len(lost) > 1 else ""
         warn(
             "camera_times",
             f"{_describe(photos, lost[0])} is left out: by the deployments' dates no camera worked "

@@ -79,7 +79,7 @@ class SurveyRecords:
     @property
     def seasonal(self) -> tuple[str, ...]:
         """The axis of seasons, if there is one."""
-        return ("season",) * ("season" in self.cells.axes)
+        return ("season",) if "season" in self.cells.axes else ()
 
     def group_of(self, depth: int = -1) -> Int[np.ndarray, " cells"]:
         """Each cell's flat position in the rectangle of the first `depth` axes."""

@@ -15,7 +15,7 @@ from jaxtyping import Float
 
 from jaxeco.effects.effect import ByLevel, Loading, Theta, Transform, array_module
 from jaxeco.effects.spatial.covariance import Places, Waves, correlation, distances
-from jaxeco.effects.spatial.tables import Table, ranges_between
+from jaxeco.effects.spatial.tables import Lookup, ranges_between
 
 _RUNG = 0.15  # of log range, within which draws share their kriging weights
 _JITTER = 1e-9
@@ -24,8 +24,8 @@ _JITTER = 1e-9
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class Tabulated(Transform):
-    factors: Table  # U L
-    log_lengths: Table  # of its columns
+    factors: Lookup  # U L
+    log_lengths: Lookup  # of its columns
 
     @property
     def size(self) -> int:
@@ -65,7 +65,7 @@ class Exact:
         axes *= np.sign(np.cos(np.arange(len(axes))) @ axes)
         roots = np.stack([np.linalg.cholesky(axes.T @ self._matrix(x) @ axes) for x in ranges])
         lengths = np.log(np.linalg.norm(roots, axis=1))
-        self.transform = Tabulated(Table.of(axes @ roots, ranges), Table.of(lengths, ranges))
+        self.transform = Tabulated(Lookup.of(axes @ roots, ranges), Lookup.of(lengths, ranges))
 
     def _matrix(self, length: float) -> Float[np.ndarray, "places places"]:
         apart = distances(self._places, self._places)

@@ -17,7 +17,7 @@ from jaxtyping import Float, Int
 
 from jaxeco.effects.effect import ByLevel, Loading, Theta, Transform, array_module
 from jaxeco.effects.spatial.covariance import Places, Waves, correlation
-from jaxeco.effects.spatial.tables import Table, ranges_between
+from jaxeco.effects.spatial.tables import Lookup, ranges_between
 
 _MARGIN = 0.05  # of the longer side, on each side, for predictions just outside the places
 _FLOOR = 1e-9  # of a variance, which rounding could take below 0
@@ -39,8 +39,8 @@ class Spectral(Transform):
     """The levels are the places' rests, and then the nodes."""
 
     kernel: str
-    bases: tuple[Table, ...]  # along each axis, of (nodes, eigenvectors)
-    by_lag: tuple[Table, ...]  # of (eigenvectors, lags): sum of u_i u_j over the i, j at that lag
+    bases: tuple[Lookup, ...]  # along each axis, of (nodes, eigenvectors)
+    by_lag: tuple[Lookup, ...]  # of (eigenvectors, lags): sum of u_i u_j over the i, j at that lag
     spacing: Float[Any, ""]
     pairs: Float[Any, "2 places"]  # sum of w_i w_j over neighbours, and over opposite corners
 
@@ -77,7 +77,7 @@ def _by_lag(basis: Float[np.ndarray, "nodes nodes"]) -> Float[np.ndarray, "eigen
     return sums * (2 - (np.arange(len(basis)) == 0))
 
 
-def _along(kernel: str, nodes: int, spacing: float) -> tuple[Table, Table]:
+def _along(kernel: str, nodes: int, spacing: float) -> tuple[Lookup, Lookup]:
     """One axis's eigenvectors, and their sums by lag. They hardly change past these ranges."""
     ranges, position = ranges_between(0.5, 3 * nodes), np.arange(nodes)
     lags = np.abs(position[:, None] - position)
@@ -85,7 +85,7 @@ def _along(kernel: str, nodes: int, spacing: float) -> tuple[Table, Table]:
     turned = np.sign((bases[1:] * bases[:-1]).sum(1, keepdims=True))
     bases *= np.concatenate([np.sign(bases[:1, :1]), turned]).cumprod(0)
     sums = np.stack([_by_lag(each) for each in bases])
-    return Table.of(bases, spacing * ranges), Table.of(sums, spacing * ranges)
+    return Lookup.of(bases, spacing * ranges), Lookup.of(sums, spacing * ranges)
 
 
 def _pairs(weights: Float[np.ndarray, "4 places"]) -> Float[np.ndarray, "2 places"]:

@@ -14,14 +14,14 @@ from jaxeco.effects.smooth import cubic_weights
 _STEP = 0.4  # of log range, which leaves an error of about 1e-4
 
 
-class Table(NamedTuple):
+class Lookup(NamedTuple):
     """Outside its ranges it keeps the value at the nearer end."""
 
     coefficients: Float[Any, "knots ..."]  # of a cubic spline
     first: Float[Any, ""]  # the log of the shortest range
 
     @classmethod
-    def of(cls, values: Float[np.ndarray, "ranges ..."], ranges: np.ndarray) -> "Table":
+    def of(cls, values: Float[np.ndarray, "ranges ..."], ranges: np.ndarray) -> "Lookup":
         from scipy.ndimage import spline_filter1d
 
         inner = spline_filter1d(values, axis=0, mode="mirror")

@@ -35,7 +35,7 @@ from jaxeco.kernels.numerics import safe_log, softplus
 from jaxeco.model import Model
 
 
-class Fates(NamedTuple):
+class Tallies(NamedTuple):
     made: Float[Any, "histories sites"]
     hits: Float[Any, "occasions sites"]
     misses: Float[Any, "occasions sites"]  # by the animals that were counted
@@ -100,22 +100,22 @@ class MultinomialNMixture(CountedOnce):
         y = np.nan_to_num(data.y)
         fates = y @ self._marks("1"), y @ self._marks("0")
         return Observed.of(
-            Fates(1.0 * data.made, *fates, y.sum(1), -gammaln(y + 1).sum(1)), data.freq
+            Tallies(1.0 * data.made, *fates, y.sum(1), -gammaln(y + 1).sum(1)), data.freq
         )
 
-    def _logs(self, eta: Arrays, obs: Fates) -> tuple[Array, Array, Array]:
+    def _logs(self, eta: Arrays, obs: Tallies) -> tuple[Array, Array, Array]:
         """The share of the animals that is counted, log p, and log(1 - p)."""
         log_hit, log_miss = -softplus(-eta["detection"]), -softplus(eta["detection"])
         hit, miss = (self._marks(mark).astype(log_hit.dtype)[..., None] for mark in "10")
         chances = jnp.exp((hit * log_hit + miss * log_miss).sum(1))
         return (obs.made * chances).sum(0), log_hit, log_miss
 
-    def loglik(self, eta: Arrays, extras: Arrays, obs: Fates) -> Float[Array, " sites"]:
+    def loglik(self, eta: Arrays, extras: Arrays, obs: Tallies) -> Float[Array, " sites"]:
         counted, log_hit, log_miss = self._logs(eta, obs)
         fates = obs.hits, obs.misses, log_hit, log_miss
         return kernel.loglik(obs.animals, eta["abundance"], counted, *fates) + obs.constant
 
-    def log_missed(self, eta: Arrays, obs: Fates) -> Float[Array, " sites"]:
+    def log_missed(self, eta: Arrays, obs: Tallies) -> Float[Array, " sites"]:
         return safe_log(jnp.maximum(1 - self._logs(eta, obs)[0], 0))
 
     def expected(

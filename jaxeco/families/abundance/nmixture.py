@@ -77,7 +77,7 @@ class NMixture(SurveyFamily, LatentStates[SurveyRecords]):
         return site_and_visit_parts(data, "abundance", LOG, rough)
 
     def extras(self, data: SurveyRecords) -> tuple[Extra, ...]:
-        spread = (Extra("concentration", 10.0),) * (self.counts == "betabinomial")
+        spread = (Extra("concentration", 10.0),) if self.counts == "betabinomial" else ()
         return *mixtures.EXTRAS[self.mixture], *spread
 
     def observe(self, data: SurveyRecords) -> Observed:
@@ -168,7 +168,9 @@ class NMixture(SurveyFamily, LatentStates[SurveyRecords]):
         within = mean + pairs / (extras.get("concentration", np.inf) + 1)
         effort = data.total(p)
         variance = within * data.total(p * (1 - p)) + (pairs + mean - mean**2) * effort**2
-        cure = 'mixture="negbin" or ' * (self.mixture != "negbin") + "(1|site) in abundance"
+        cure = (
+            'mixture="negbin" or ' if self.mixture != "negbin" else ""
+        ) + "(1|site) in abundance"
         totals = Dispersion.of_totals(
             data.total(data.y),
             mean * effort,

@@ -90,17 +90,19 @@ class Range:
 
         return jax.lax.map(at, jnp.asarray(kernel.log_choose(self.size))).swapaxes(0, 1)
 
-    def chain(self, eta: Arrays, extras: Arrays, obs: OpenCounts, *, ahead: bool) -> kernel.Chain:
+    def chain(
+        self, eta: Arrays, extras: Arrays, obs: OpenCounts, *, ahead: bool
+    ) -> kernel.Dynamics:
         """In the widest float. With `ahead`, the rates also hold after a site's last visit."""
         known = obs.informed[1:] | ahead
-        axes = (0,) * (not self.by_season) + (1,) * (not self.by_site)
+        axes = ((0,) if not self.by_season else ()) + ((1,) if not self.by_site else ())
         # A cell that the likelihood does not use may hold anything.
         shares = known / jnp.maximum(known.sum(axes, keepdims=True), 1).astype(float)
         rates = {x: (shares * eta[x]).sum(axes, keepdims=True) for x in RATES if x in eta}
         mixing = (extras.get(name) for name in ("dispersion", "zero_inflation"))
         first = kernel.initial(eta["abundance"].astype(float), self.size, *mixing)
         log_miss = _detections(eta, obs)[0]
-        return kernel.Chain(first, rates, self._log_ways(obs), log_miss, obs.informed)
+        return kernel.Dynamics(first, rates, self._log_ways(obs), log_miss, obs.informed)
 
     def loglik(self, eta: Arrays, extras: Arrays, obs: OpenCounts) -> Float[Array, " sites"]:
         chain = self.chain(eta, extras, obs, ahead=False)
@@ -141,10 +143,10 @@ class Windows:
         distinct, times = tallies_of(data)
         return _observe(data, constant=constant, distinct=distinct, times=times)
 
-    def _chain(self, eta: Arrays, obs: OpenCounts) -> trend_grid.Chain:
+    def _chain(self, eta: Arrays, obs: OpenCounts) -> trend_grid.Trajectory:
         counts, log_miss = obs.y if obs.distinct is None else obs.distinct, _detections(eta, obs)[0]
         rates = jnp.exp(eta["abundance"]), jnp.exp(eta["growth"][0])
-        return trend_grid.Chain(counts, obs.informed, log_miss, *rates, obs.times)
+        return trend_grid.Trajectory(counts, obs.informed, log_miss, *rates, obs.times)
 
     def loglik(self, eta: Arrays, extras: Arrays, obs: OpenCounts) -> Float[Array, " sites"]:
         summed = trend.loglik(self._chain(eta, obs), False, self.size)

@@ -14,15 +14,8 @@ from jaxeco.core.family import Traits
 from jaxeco.core.links import LOG, LOGIT
 from jaxeco.core.observed import Observed, PerVisit
 from jaxeco.core.parts import Arrays, Part
-from jaxeco.core.protocols import (
-    LatentStates,
-    SparseChiSquare,
-    Statistic,
-)
-from jaxeco.core.quantities import (
-    Latent,
-    Simulated,
-)
+from jaxeco.core.protocols import LatentStates, SparseChiSquare, Statistic
+from jaxeco.core.quantities import Latent, Simulated
 from jaxeco.core.specification import specify
 from jaxeco.data.base import records_of
 from jaxeco.data.survey.records import SurveyRecords

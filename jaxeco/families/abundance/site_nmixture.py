@@ -104,7 +104,7 @@ class SiteNMixture(SurveyFamily, Derives[SurveyRecords], LatentStates[SurveyReco
     def observe(self, data: SurveyRecords) -> Observed:
         """The posterior of N needs no parameter, so it is tabulated here, once for like sites."""
         sites, kind = data.groups, np.zeros(data.groups.size, int)
-        kinds = [(np.zeros(0), int(data.any().argmin()))] * (not data.any().all())
+        kinds = [(np.zeros(0), int(data.any().argmin()))] if not data.any().all() else []
         for groups, cells in data.by_length():
             counts = np.sort(data.y.ravel()[cells], axis=1)
             distinct, first, which = np.unique(counts, True, True, axis=0)

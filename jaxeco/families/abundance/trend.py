@@ -33,7 +33,7 @@ from jaxeco.families.shared.surveys import SurveyFamily, informed, observe_visit
 from jaxeco.io.names import label
 from jaxeco.kernels import trend as kernel
 from jaxeco.kernels.numerics import softplus
-from jaxeco.kernels.trend_grid import EXPLODED, Chain
+from jaxeco.kernels.trend_grid import EXPLODED, Trajectory
 from jaxeco.kernels.visits import RECTANGLE, Visits
 from jaxeco.model import Model
 
@@ -133,7 +133,9 @@ class TrendNMixture(
         site = np.arange(data.cells.dims[0]) if self.initial == "site" else None
         return observe_visits(data, TrendCounts(y, data.made, *by_site, site, *tallies_of(data)))
 
-    def chain(self, eta: Arrays, extras: Arrays, obs: TrendCounts, *, ahead: bool = False) -> Chain:
+    def chain(
+        self, eta: Arrays, extras: Arrays, obs: TrendCounts, *, ahead: bool = False
+    ) -> Trajectory:
         """The kernel's arguments; with `ahead`, the forecast's seasons too."""
         visits, missed = obs.visits, jnp.where(obs.made, softplus(eta["detection"]), 0)
         log_miss = -visits.total(visits.arrange(missed))
@@ -142,7 +144,7 @@ class TrendNMixture(
             lambda each: jnp.pad(each, [(0, self.forecast * ahead)] + [(0, 0)] * (each.ndim - 1)),
             (obs.y if obs.distinct is None else obs.distinct, obs.informed, log_miss, obs.times),
         )
-        return Chain(
+        return Trajectory(
             y,
             later,
             log_miss,

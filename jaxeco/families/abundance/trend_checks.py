@@ -16,7 +16,7 @@ from jaxeco.data.cells import Cells
 from jaxeco.data.survey.records import SurveyRecords
 from jaxeco.errors import Finding
 from jaxeco.kernels import trend as kernel
-from jaxeco.kernels.trend_grid import Chain
+from jaxeco.kernels.trend_grid import Trajectory
 from jaxeco.runtime.programs import Program
 
 TOLERANCE = 1e-5  # of a site's log-likelihood
@@ -33,7 +33,7 @@ class Accuracy(NamedTuple):
 
 @Program
 def _accuracy(family: Any, eta: Arrays, extras: Arrays, obs: Any) -> tuple[Any, Any]:
-    def site(chains: tuple[Chain, Chain]) -> tuple[Any, Any]:
+    def site(chains: tuple[Trajectory, Trajectory]) -> tuple[Any, Any]:
         chain, ahead = jax.tree.map(lambda each: each[..., None], chains)
         coarse, fine = (kernel.loglik(chain, family.literal, k * family.nodes)[0] for k in (1, 2))
         # The terms are about N log N, and carry rounding error that no nodes would mend.

@@ -43,10 +43,7 @@ def _pasts_and_futures(
     lost: np.ndarray,
     t: int,
     states: int,
-) -> tuple[
-    Float[np.ndarray, "now before later states"],
-    Float[np.ndarray, "now before"],
-]:
+) -> tuple[Float[np.ndarray, "now before later states"], Float[np.ndarray, "now before"]]:
     """Animals by their state now and when last seen before, each 0 for not seen: those seen
     again, by when and in which state; and those that were not."""
     rows, past, future = np.arange(len(codes)), codes[:, t - 1 :: -1], codes[:, t + 1 :]

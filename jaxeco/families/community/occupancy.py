@@ -20,11 +20,7 @@ from jaxeco.core.links import LOG, LOGIT, Link
 from jaxeco.core.observed import Observed, PerVisit, Shared
 from jaxeco.core.parts import Arrays, Extra, Part
 from jaxeco.core.protocols import Derives, Statistic
-from jaxeco.core.quantities import (
-    Quantity,
-    Simulated,
-    Variable,
-)
+from jaxeco.core.quantities import Quantity, Simulated, Variable
 from jaxeco.data.cells import Cells
 from jaxeco.data.survey.records import SurveyRecords
 from jaxeco.effects.effect import DEFAULT_SD
@@ -99,7 +95,7 @@ class Community(Multispecies, Derives[SurveyRecords]):
         inclusion = Extra("inclusion", 0.5, upper=1.0, prior=Uniform(0.0, 1.0))
         spread = Extra("loading_sd", 0.7, prior=HalfNormal(DEFAULT_SD))
         smooth = (self.spatial.range,) if self.spatial else ()
-        return (inclusion,) * bool(self.pool) + (spread,) * bool(self.factors) + smooth
+        return ((inclusion,) if self.pool else ()) + ((spread,) if self.factors else ()) + smooth
 
     def nuisance(self, data: SurveyRecords) -> tuple[int, int] | None:
         sites = len(self.spatial.field.levels) if self.spatial else data.cells.dims[0]
@@ -214,7 +210,9 @@ class Community(Multispecies, Derives[SurveyRecords]):
         return warnings
 
     def quantities(self, data: SurveyRecords) -> tuple[str, ...]:
-        return ("occupancy", "detection", "site_richness") + ("correlation",) * bool(self.factors)
+        return ("occupancy", "detection", "site_richness") + (
+            ("correlation",) if self.factors else ()
+        )
 
     def _shift(self, rows: Cells | None, locate: Callable[..., Any]) -> Callable[..., Any] | None:
         """What the factors add. `locate` gives some rows' species (k, rows), and their sites.

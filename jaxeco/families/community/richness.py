@@ -21,11 +21,7 @@ from jaxeco.core.parameters import find_label
 from jaxeco.core.parts import Arrays, Extra
 from jaxeco.core.priors import Prior
 from jaxeco.core.protocols import Derives, Refinable, Statistic, StudyTerm
-from jaxeco.core.quantities import (
-    Quantity,
-    Simulated,
-    Variable,
-)
+from jaxeco.core.quantities import Quantity, Simulated, Variable
 from jaxeco.core.specification import specify
 from jaxeco.data.base import records_of
 from jaxeco.data.cells import Cells
@@ -114,8 +110,8 @@ class Richness(Multispecies, StudyTerm, Refinable[SurveyRecords], Derives[Survey
         detections = np.pad(records.total(records.y), ((0, 1), (0, 0)))
         return Observed.of(self._tables(visits, detections, seen), np.ones(len(seen)))
 
-    def _kernel(self, own: Arrays, obs: SpeciesTables) -> kernel.Sums | kernel.Grid:
-        route = kernel.Sums if self.concentration is None else kernel.Grid
+    def _kernel(self, own: Arrays, obs: SpeciesTables) -> kernel.Sums | kernel.Tabled:
+        route = kernel.Sums if self.concentration is None else kernel.Tabled
         return route(**own, **obs.common)
 
     def _log_missed(self, extras: Arrays, obs: SpeciesTables) -> Float[Array, ""]:

@@ -7,16 +7,8 @@ import numpy as np
 from jaxtyping import Bool, Int
 
 from jaxeco.core.links import IDENTITY
-from jaxeco.core.protocols import (
-    DependentStates,
-    LatentStates,
-)
-from jaxeco.core.quantities import (
-    Latent,
-    Quantity,
-    Response,
-    Simulated,
-)
+from jaxeco.core.protocols import DependentStates, LatentStates
+from jaxeco.core.quantities import Latent, Quantity, Response, Simulated
 from jaxeco.data.cells import Cells
 from jaxeco.data.survey.records import SurveyRecords
 from jaxeco.errors import DataError, Finding, listing, whole

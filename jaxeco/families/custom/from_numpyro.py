@@ -19,11 +19,7 @@ from jaxeco.core.links import IDENTITY
 from jaxeco.core.observed import Observed
 from jaxeco.core.parts import Arrays, Extra
 from jaxeco.core.protocols import Derives
-from jaxeco.core.quantities import (
-    Quantity,
-    Response,
-    Variable,
-)
+from jaxeco.core.quantities import Quantity, Response, Variable
 from jaxeco.core.specification import Recipe, specify
 from jaxeco.core.support import Support
 from jaxeco.data.base import Dataset, as_dataset, records_of

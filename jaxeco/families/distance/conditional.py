@@ -69,7 +69,7 @@ class DetectionFunction(
         return {"detection": Part(LOG, each.cells, each.surveyed, centre)}
 
     def extras(self, data: DistanceRecords) -> tuple[Extra, ...]:
-        extras = [Extra("shape", 3.0, prior=1.0)] * (self.key == "hazard")
+        extras = [Extra("shape", 3.0, prior=1.0)] if self.key == "hazard" else []
         if self.series:
             terms = tuple(map(str, self.series.orders))
             start = np.zeros(len(terms))
@@ -155,7 +155,7 @@ class DetectionFunction(
         return data.sample
 
     def quantities(self, data: DistanceRecords) -> tuple[str, ...]:
-        return ("detection", "effective_distance", *["scale"] * (self.key != "uniform"))
+        return ("detection", "effective_distance", *(["scale"] if self.key != "uniform" else []))
 
     def quantity(self, data: DistanceRecords, name: str, rows: Cells | None) -> Quantity:
         if name == "scale":

@@ -82,8 +82,8 @@ class DistanceSampling(
         }
 
     def extras(self, data: DistanceRecords) -> tuple[Extra, ...]:
-        shape = [Extra("shape", 3.0, prior=1.0)] * (self.key != "half-normal")
-        return (*shape, *[Extra("dispersion", 0.5)] * (self.mixture == "negbin"))
+        shape = [Extra("shape", 3.0, prior=1.0)] if self.key != "half-normal" else []
+        return (*shape, *([Extra("dispersion", 0.5)] if self.mixture == "negbin" else []))
 
     def switches(self) -> tuple[Self, tuple[Switch, ...]]:
         if self.key == "half-normal":
@@ -211,7 +211,7 @@ class DistanceSampling(
     def dispersions(self, eta: Arrays, extras: Arrays, data: DistanceRecords) -> list[Dispersion]:
         mean, grouping = self.compound_means(eta, extras, data), self.compound_ratio(data)
         variance = grouping * mean + extras.get("dispersion", 0) * mean**2
-        other = 'mixture="negbin", ' * (self.mixture == "poisson")
+        other = 'mixture="negbin", ' if self.mixture == "poisson" else ""
         cure = (
             f'Use mle(se="robust"), {other}or (1|sample) in density. abundance() needs none of '
             "these: it takes its variance from the differences between samples."

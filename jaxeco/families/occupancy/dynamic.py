@@ -13,11 +13,7 @@ from jaxeco.core.links import LOGIT
 from jaxeco.core.observed import Observed
 from jaxeco.core.parts import Arrays, Part
 from jaxeco.core.protocols import DependentStates, LatentStates, SparseChiSquare, Statistic
-from jaxeco.core.quantities import (
-    Latent,
-    Quantity,
-    Simulated,
-)
+from jaxeco.core.quantities import Latent, Quantity, Simulated
 from jaxeco.core.specification import specify
 from jaxeco.data.base import records_of
 from jaxeco.data.cells import Cells
@@ -87,7 +83,7 @@ class DynamicOccupancy(SurveyFamily, LatentStates[SurveyRecords], DependentState
     def observe(self, data: SurveyRecords) -> Observed:
         return observe_visits(data, detections_of(data))
 
-    def _chain(self, eta: Arrays, obs: Detections) -> tuple[kernel.Chain, Array]:
+    def _chain(self, eta: Arrays, obs: Detections) -> tuple[kernel.Seasons, Array]:
         initial, colonization, persistence = (LOGIT.inverse(eta[name]) for name in _STATE_PARTS)
         return kernel.surveyed(initial, colonization, persistence, *records_if_occupied(eta, obs))
 

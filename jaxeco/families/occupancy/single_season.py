@@ -10,15 +10,8 @@ from jaxeco.core.about import About
 from jaxeco.core.links import LOGIT, Link
 from jaxeco.core.observed import Observed
 from jaxeco.core.parts import Arrays, Part
-from jaxeco.core.protocols import (
-    LatentStates,
-    SparseChiSquare,
-    Statistic,
-)
-from jaxeco.core.quantities import (
-    Latent,
-    Simulated,
-)
+from jaxeco.core.protocols import LatentStates, SparseChiSquare, Statistic
+from jaxeco.core.quantities import Latent, Simulated
 from jaxeco.data.survey.records import SurveyRecords
 from jaxeco.families.shared import papers
 from jaxeco.families.shared.detections import (

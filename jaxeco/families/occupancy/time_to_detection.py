@@ -77,7 +77,7 @@ class TimeToDetection(TwoStates):
         }
 
     def extras(self, data: SurveyRecords) -> tuple[Extra, ...]:
-        return (Extra("shape", 1.0, prior=0.75),) * (self.distribution == "weibull")
+        return (Extra("shape", 1.0, prior=0.75),) if self.distribution == "weibull" else ()
 
     def observe(self, data: SurveyRecords) -> Observed:
         found, searched = data.y < self.durations(data), data.y > 0

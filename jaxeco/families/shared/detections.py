@@ -10,9 +10,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxeco.core.observed import PerVisit
 from jaxeco.core.parts import Arrays
-from jaxeco.core.quantities import (
-    Simulated,
-)
+from jaxeco.core.quantities import Simulated
 from jaxeco.data.survey.records import SurveyRecords
 from jaxeco.kernels.visits import RECTANGLE, Visits
 

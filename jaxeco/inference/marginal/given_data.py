@@ -18,7 +18,7 @@ from jaxeco.core.specification import Specification
 from jaxeco.inference.marginal.importance import WIDEST, balanced_normals
 from jaxeco.inference.marginal.integrand import Integrand
 from jaxeco.inference.marginal.nested import Nested, integrand_of
-from jaxeco.inference.marginal.quadrature import Grid, log_weights
+from jaxeco.inference.marginal.quadrature import Placement, log_weights
 from jaxeco.inference.marginal.sparse import SparseLaplace
 from jaxeco.inference.problem import Problem
 from jaxeco.runtime.programs import Program
@@ -34,7 +34,7 @@ class WeightedEffects(NamedTuple):
 
 
 def _at_nodes(integrand: Integrand, values: Vector, nodes: int) -> tuple[Array, Array]:
-    grid = Grid.of(integrand, values)
+    grid = Placement.of(integrand, values)
     points, logs = log_weights(integrand, values, grid, nodes)
     return integrand.effects(values, jax.vmap(grid.at)(points)), logs
 
@@ -54,7 +54,7 @@ def _points(
     integrand = integrand_of(structure, inputs, nodes)
     if nodes > 1 and not isinstance(integrand, Nested):
         return _at_nodes(integrand, values, nodes)
-    grid = None if structure.wide else Grid.of(integrand, values)
+    grid = None if structure.wide else Placement.of(integrand, values)
 
     def at(x: Array) -> tuple[Array, ...]:
         z = integrand.blocked(x) if grid is None else grid.at(x)

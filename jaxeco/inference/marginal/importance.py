@@ -19,7 +19,7 @@ from jaxtyping import Array, Float
 
 from jaxeco.core.density import Inputs, Structure, Vector
 from jaxeco.inference.marginal.nested import integrand_of
-from jaxeco.inference.marginal.quadrature import Grid
+from jaxeco.inference.marginal.quadrature import Placement
 from jaxeco.inference.marginal.sparse import SparseLaplace
 from jaxeco.inference.problem import Problem
 from jaxeco.runtime.programs import Program
@@ -44,7 +44,7 @@ def _errors(
     groups: Float[Array, "groups width"],
 ) -> Float[Array, " groups"]:
     integrand = integrand_of(static[0], inputs, static[1])
-    grid = Grid.of(integrand, values)
+    grid = Placement.of(integrand, values)
 
     def log_weight(x: Array) -> Array:
         z = grid.at(x)

@@ -16,7 +16,7 @@ from jaxtyping import Array, Float
 from jaxeco.core.density import Inputs, Structure, Vector
 from jaxeco.inference.marginal.conditional import log_determinant
 from jaxeco.inference.marginal.integrand import ByBlock, Integrand
-from jaxeco.inference.marginal.quadrature import Grid, product_rule
+from jaxeco.inference.marginal.quadrature import Placement, product_rule
 
 NODES = {1: 21, 2: 9}  # by the number of a unit's own effects
 
@@ -43,7 +43,7 @@ def own_integrand(
 
 
 def by_unit(
-    own: Integrand, values: Vector, grid: Grid, nodes: int
+    own: Integrand, values: Vector, grid: Placement, nodes: int
 ) -> tuple[Float[Array, " units"], Any]:
     """Each l_i, and the study's term."""
     points, weights = map(jnp.asarray, product_rule(nodes, own.shape[1]))
@@ -65,7 +65,7 @@ class Nested(Integrand):
     """The integrand of the shared effects. Derivatives hold the inner `grid` still."""
 
     nodes: int = 1
-    grid: Grid | None = None
+    grid: Placement | None = None
 
     noise: ClassVar[float] = 1e-3  # the grid moves with z, and the quadrature's error with it
 
@@ -74,7 +74,7 @@ class Nested(Integrand):
 
     def adapted(self, values: Vector, z: ByBlock) -> Self:
         values, z = jax.lax.stop_gradient((values, z))
-        return replace(self, grid=Grid.of(self.own(values, z), values))
+        return replace(self, grid=Placement.of(self.own(values, z), values))
 
     def terms(self, inputs: Inputs, values: Vector, effects: Array) -> tuple[Array, Any]:
         assert self.grid is not None

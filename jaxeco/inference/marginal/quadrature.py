@@ -38,14 +38,14 @@ def product_rule(
     return line[grid[kept]], log_weights[kept] + (line[grid[kept]] ** 2).sum(1) / 2
 
 
-class Grid(NamedTuple):
+class Placement(NamedTuple):
     """m and R."""
 
     mode: ByBlock
     root: Matrix
 
     @classmethod
-    def of(cls, integrand: Integrand, values: Vector) -> "Grid":
+    def of(cls, integrand: Integrand, values: Vector) -> "Placement":
         mode = conditional_mode(integrand, jax.lax.stop_gradient(values))
         return cls(mode.z, inverse_root(mode.precision))
 
@@ -54,7 +54,7 @@ class Grid(NamedTuple):
 
 
 def log_weights(
-    integrand: Integrand, values: Vector, grid: Grid, nodes: int
+    integrand: Integrand, values: Vector, grid: Placement, nodes: int
 ) -> tuple[Float[Array, "points width"], Float[Array, "points blocks"]]:
     """The x_k, and the log of each one's term in the integral."""
     points, weights = map(jnp.asarray, product_rule(nodes, grid.mode.shape[1]))
@@ -68,5 +68,5 @@ def gauss_hermite(integrand: Integrand, nodes: int, values: Vector) -> Float[Arr
     The grid is held still under differentiation, so derivatives are the quadrature of the exact
     derivatives.
     """
-    grid = Grid.of(integrand, values)
+    grid = Placement.of(integrand, values)
     return jax.nn.logsumexp(log_weights(integrand, values, grid, nodes)[1], axis=0)

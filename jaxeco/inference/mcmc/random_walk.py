@@ -90,6 +90,5 @@ class RandomWalk:
             position=end.position, logdensity=end.logdensity - tilt(end.position)
         )
         return state, Info(
-            accepted / moves.sweeps - moves.targets,
-            {"acceptance_rate": accepted.sum() / count},
+            accepted / moves.sweeps - moves.targets, {"acceptance_rate": accepted.sum() / count}
         )

@@ -207,7 +207,7 @@ def sample(
     density, warmup = Target(problem.structure), warmup_for(spec, config, laplace)
     settings: Any = np.array(config.target_accept)
     sizes = np.array(
-        [1.2 * preconditioner.live.sum() ** -0.25] + [1.0] * (config.method == "chees")
+        [1.2 * preconditioner.live.sum() ** -0.25] + ([1.0] if config.method == "chees" else [])
     )
     if config.method == "rw":
         settings, sizes = plan_moves(

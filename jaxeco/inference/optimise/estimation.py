@@ -93,9 +93,9 @@ def likelihood(
     return build_problem(spec, FEW_GRADIENTS, hardware, **options).without_priors().holding(held)
 
 
-def problem_of(spec: Specification, found: Estimate, dtype: str = "float64") -> Problem:
+def problem_of(spec: Specification, mle: Estimate, dtype: str = "float64") -> Problem:
     """The likelihood of which this is the maximum."""
-    return likelihood(spec, Hardware(dtype), found.held, found.integration)
+    return likelihood(spec, Hardware(dtype), mle.held, mle.integration)
 
 
 def effects_at(problem: Problem, values: np.ndarray) -> EffectEstimates | None:
@@ -109,17 +109,17 @@ def effects_at(problem: Problem, values: np.ndarray) -> EffectEstimates | None:
     return found._replace(slopes=found.slopes[:, : len(values)])
 
 
-def _allowing_for_bends(problem: Problem, found: Estimate) -> Estimate:
-    optimiser = Optimiser(problem, found.integration.nodes)
-    bent = with_slight_bends(optimiser, found.mode)
+def _allowing_for_bends(problem: Problem, mle: Estimate) -> Estimate:
+    optimiser = Optimiser(problem, mle.integration.nodes)
+    bent = with_slight_bends(optimiser, mle.mode)
     wider = effects_at(problem, bent)
-    assert found.effects is not None
+    assert mle.effects is not None
     assert wider is not None
     # The SD's own column would carry its flat direction into every prediction.
-    slopes = np.where(bent == found.values, wider.slopes, 0)
-    effects = wider._replace(mode=found.effects.mode, slopes=slopes)
-    return found._replace(
-        mode=with_curvature_at(optimiser, found.mode, bent), effects=effects, bent=bent
+    slopes = np.where(bent == mle.values, wider.slopes, 0)
+    effects = wider._replace(mode=mle.effects.mode, slopes=slopes)
+    return mle._replace(
+        mode=with_curvature_at(optimiser, mle.mode, bent), effects=effects, bent=bent
     )
 
 

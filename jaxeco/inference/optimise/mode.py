@@ -153,15 +153,15 @@ class Optimiser:
             rows = (slopes[0] - slopes[1]) / (2 * size)
         return (rows + rows.T) / 2
 
-    def hastened(self, found: lbfgs.Minimum, steps: Steps) -> lbfgs.Minimum:
+    def preconditioned(self, minimum: lbfgs.Minimum, steps: Steps) -> lbfgs.Minimum:
         """Go on with an unfinished search along the axes of a rough Hessian, at half the cost."""
-        around = self.maximise_each(found.position + _STEP * steps.T, steps, 1)
-        rows = (np.array([each.gradient for each in around]) - found.gradient) / _STEP
+        around = self.maximise_each(minimum.position + _STEP * steps.T, steps, 1)
+        rows = (np.array([each.gradient for each in around]) - minimum.gradient) / _STEP
         if not np.isfinite(rows).all():
-            return found
+            return minimum
         curvatures, axes = np.linalg.eigh((rows + rows.T) / 2)
-        again = self.maximise(found.position, steps @ axes / np.sqrt(np.abs(curvatures).clip(1)))
-        return self.maximise(again.position, steps, 1) if again.value < found.value else found
+        again = self.maximise(minimum.position, steps @ axes / np.sqrt(np.abs(curvatures).clip(1)))
+        return self.maximise(again.position, steps, 1) if again.value < minimum.value else minimum
 
     def compile(self) -> None:
         """Build the optimiser and the exact Hessian side by side."""
@@ -175,37 +175,39 @@ class Optimiser:
         workers = min(len(missing), self.problem.hardware.workers)
         in_threads(lambda job: job[0].prepare(*given, *job[1:]), missing, workers)
 
-    def _is_quadratic(self, found: lbfgs.Minimum, steps: Steps, error: np.ndarray) -> bool:
+    def _is_quadratic(self, minimum: lbfgs.Minimum, steps: Steps, error: np.ndarray) -> bool:
         """Whether one standard error either way costs about the 1/2 that it should."""
-        ends = self.maximise_each(found.position + np.outer([1, -1], error), steps, 1)
-        return all(0.3 < each.value - found.value < 0.8 for each in ends)
+        ends = self.maximise_each(minimum.position + np.outer([1, -1], error), steps, 1)
+        return all(0.3 < each.value - minimum.value < 0.8 for each in ends)
 
-    def mode(self, found: lbfgs.Minimum, steps: Steps, evaluations: int = _EVALUATIONS) -> Mode:
+    def mode(self, minimum: lbfgs.Minimum, steps: Steps, evaluations: int = _EVALUATIONS) -> Mode:
         """Go on from a search's end until Newton's method would gain nothing."""
         for round_ in range(_ROUNDS):
-            hessian = np.nan_to_num(self.hessian(found.position, steps), posinf=0, neginf=0)
+            hessian = np.nan_to_num(self.hessian(minimum.position, steps), posinf=0, neginf=0)
             curvatures, axes = np.linalg.eigh(hessian)
             noise = (1e-5 if self.single else 1e-12 if self.exact else 1e-9) * curvatures.max(
                 initial=0
             )
             floor = max(_FLAT, 100 * noise)
-            gain = ((found.gradient @ axes) ** 2 / np.maximum(curvatures, min(floor, 1))).sum() / 2
+            gain = (
+                (minimum.gradient @ axes) ** 2 / np.maximum(curvatures, min(floor, 1))
+            ).sum() / 2
             saddle = curvatures.min(initial=0) < -floor
             converged = bool(gain < (1e-4 if self.single else 1e-8) and not saddle)
             if converged or round_ == _ROUNDS - 1:
                 break
             whitened = steps @ axes / np.sqrt(np.maximum(np.abs(curvatures), floor))
             again = self.maximise(
-                found.position + saddle * whitened[:, 0] / 2, whitened, evaluations
+                minimum.position + saddle * whitened[:, 0] / 2, whitened, evaluations
             )
-            if not again.value <= found.value + 1e-3:
+            if not again.value <= minimum.value + 1e-3:
                 break
-            found = self.maximise(again.position, steps, 1)
+            minimum = self.maximise(again.position, steps, 1)
         errors = steps @ axes / np.sqrt(np.maximum(np.abs(curvatures), 1e-10))
         flat = curvatures < floor
         for k in np.flatnonzero(flat & (curvatures > 0)):
-            flat[k] = not self._is_quadratic(found, steps, errors[:, k])
-        return Mode(found.position, -found.value, converged, errors[:, ~flat], errors[:, flat])
+            flat[k] = not self._is_quadratic(minimum, steps, errors[:, k])
+        return Mode(minimum.position, -minimum.value, converged, errors[:, ~flat], errors[:, flat])
 
 
 def undetermined(root: np.ndarray, flat: np.ndarray) -> np.ndarray:

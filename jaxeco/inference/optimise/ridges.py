@@ -20,25 +20,25 @@ _NULL = 1e-5  # of the largest singular value
 _LENGTH = 30.0  # of a ridge, in real parameters: far more than any standard error of theirs
 
 
-def with_ridges(spec: Specification, found: Estimate) -> Estimate:
+def with_ridges(spec: Specification, mle: Estimate) -> Estimate:
     """The estimate, with any such directions among its flat ones."""
-    family, mode = spec.family, found.mode
+    family, mode = spec.family, mle.mode
     if not isinstance(family, TiltedRidges) or not mode.flat.size:
-        return found
+        return mle
 
     def both(values: Any) -> Any:
-        arguments = traced_arguments(spec, values, found.point.effects)
+        arguments = traced_arguments(spec, values, mle.point.effects)
         return family.real_and_determined(*arguments, spec.data)
 
     with jax.enable_x64(True):
-        jacobians = jax.jit(jax.jacfwd(both))(found.values)
-    real, determined = (np.asarray(each)[:, found.free] for each in jacobians)
+        jacobians = jax.jit(jax.jacfwd(both))(mle.values)
+    real, determined = (np.asarray(each)[:, mle.free] for each in jacobians)
     _, sizes, axes = np.linalg.svd(real, full_matrices=False)
     kept = sizes > 1e-14 * sizes.max()
     steps = axes[kept].T / sizes[kept]  # each moves the real parameters by 1
     _, slopes, turns = np.linalg.svd(determined @ steps)
     null = turns[(slopes > _NULL * slopes.max()).sum() :]
-    ridges = np.zeros((len(found.values), len(null)))
-    ridges[found.free] = _LENGTH * steps @ null.T
+    ridges = np.zeros((len(mle.values), len(null)))
+    ridges[mle.free] = _LENGTH * steps @ null.T
     ridges /= np.maximum(spec.parameters.domain.slope(mode.unconstrained), 1e-100)[:, None]
-    return found._replace(mode=mode._replace(flat=np.hstack([mode.flat, ridges])))
+    return mle._replace(mode=mode._replace(flat=np.hstack([mode.flat, ridges])))

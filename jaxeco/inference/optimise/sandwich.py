@@ -54,10 +54,10 @@ def clusters_of(spec: Specification, cluster: Any) -> Int[np.ndarray, " units"] 
     return found
 
 
-def _either_side(spec: Specification, found: Estimate) -> Float[np.ndarray, "points n"]:
-    steps = _STEP * np.vstack([found.mode.root.T, -found.mode.root.T])
-    moved = spec.parameters.domain.constrain(found.mode.unconstrained + steps)
-    return np.where(found.free, moved, found.values)
+def _either_side(spec: Specification, mle: Estimate) -> Float[np.ndarray, "points n"]:
+    steps = _STEP * np.vstack([mle.mode.root.T, -mle.mode.root.T])
+    moved = spec.parameters.domain.constrain(mle.mode.unconstrained + steps)
+    return np.where(mle.free, moved, mle.values)
 
 
 def _slopes(values: Float[np.ndarray, "points rows"]) -> Float[np.ndarray, "rows axes"]:
@@ -80,7 +80,7 @@ def _by_block(static: tuple[Structure, int], inputs: Inputs, points: Array) -> A
 
 
 def _block_scores(
-    spec: Specification, found: Estimate, clusters: np.ndarray | bool
+    spec: Specification, mle: Estimate, clusters: np.ndarray | bool
 ) -> tuple[np.ndarray, np.ndarray | bool]:
     """Units that share a random effect are not independent, so blocks stand in for units."""
     assert spec.blocks is not None
@@ -89,13 +89,13 @@ def _block_scores(
             f'se="robust": the random effects tie all the {spec.family.units} together, so none '
             "are independent. Leave se out, or drop a crossed effect."
         )
-    problem = problem_of(spec, found)
-    static = problem.structure, found.integration.nodes
-    points = problem.pad(_either_side(spec, found).T).T
+    problem = problem_of(spec, mle)
+    static = problem.structure, mle.integration.nodes
+    points = problem.pad(_either_side(spec, mle).T).T
     scores = _slopes(_by_block.fetch(static, problem.inputs, points))
     if isinstance(clusters, bool):
         return scores, clusters
-    split = nesting(spec) if found.integration.nested else None
+    split = nesting(spec) if mle.integration.nested else None
     blocks = spec.blocks if split is None else split.shared.spec.blocks
     assert blocks is not None
     used, of_block = blocks.touched[:, 0] < len(blocks.places), np.zeros(len(scores), int)
@@ -108,15 +108,15 @@ def _block_scores(
     return scores, of_block
 
 
-def _robust(spec: Specification, found: Estimate, clusters: np.ndarray | bool) -> Widening:
-    units, axes = spec.family.units, found.mode.root.shape[1]
+def _robust(spec: Specification, mle: Estimate, clusters: np.ndarray | bool) -> Widening:
+    units, axes = spec.family.units, mle.mode.root.shape[1]
     if not axes:
         return Widening("robust")
     if spec.blocks is None:
-        scores = _slopes(evaluation.logliks(spec, Point(_either_side(spec, found))))
+        scores = _slopes(evaluation.logliks(spec, Point(_either_side(spec, mle))))
         weights = spec.weights
     else:
-        scores, clusters = _block_scores(spec, found, clusters)
+        scores, clusters = _block_scores(spec, mle, clusters)
         weights = np.ones(len(scores))
     if isinstance(spec.family, StudyTerm) and np.abs(weights @ scores).max() > 0.01:
         raise DataError(
@@ -137,7 +137,7 @@ def _robust(spec: Specification, found: Estimate, clusters: np.ndarray | bool) -
     # A parameter that one cluster decides has no score. The model's variance is all there is.
     factor = directions * np.sqrt(np.where(sizes < _UNREPLICATED, 1, sizes))
     # Satterthwaite's degrees of freedom: fewer where a few clusters make most of a variance.
-    squares = (scores @ found.mode.root[found.free].T) ** 2
+    squares = (scores @ mle.mode.root[mle.free].T) ** 2
     mean = weights @ squares / count
     relative = (weights @ (squares - mean) ** 2)[mean > 0] / (count * mean[mean > 0]) ** 2
     df = float(np.clip(2 / max(relative.mean(), 1e-300), 1, count - 1))
@@ -150,33 +150,33 @@ def _robust(spec: Specification, found: Estimate, clusters: np.ndarray | bool) -
     )
 
 
-def _compound_factor(spec: Specification, found: Estimate) -> np.ndarray | None:
+def _compound_factor(spec: Specification, mle: Estimate) -> np.ndarray | None:
     """J = H + (phi - 1) sum_i m_i' m_i'^T / m_i, for counts of mean m_i and variance phi m_i."""
     family = spec.family
     if not isinstance(family, CompoundCounts) or spec.blocks is not None:
         return None
-    if (phi := family.compound_ratio(spec.data)) == 1 or not found.mode.root.size:
+    if (phi := family.compound_ratio(spec.data)) == 1 or not mle.mode.root.size:
         return None
-    points = found.point, *map(Point, _either_side(spec, found))
+    points = mle.point, *map(Point, _either_side(spec, mle))
     mean, *others = (family.compound_means(*spec.arguments(each), spec.data) for each in points)
     slopes = _slopes(np.array(others))
     excess = (phi - 1) * (slopes.T / np.maximum(mean, 1e-300)) @ slopes
     return np.linalg.cholesky(np.eye(len(excess)) + excess)
 
 
-def widened(spec: Specification, found: Estimate, clusters: np.ndarray | bool | None) -> Estimate:
+def widened(spec: Specification, mle: Estimate, clusters: np.ndarray | bool | None) -> Estimate:
     """The estimate with the covariance that was asked for, or that its counts call for."""
-    factor = _compound_factor(spec, found)
+    factor = _compound_factor(spec, mle)
     penalty = 0.0 if factor is None else float((factor**2).sum() - len(factor))
     if clusters is not None:
-        return found._replace(widening=_robust(spec, found, clusters)._replace(penalty=penalty))
+        return mle._replace(widening=_robust(spec, mle, clusters)._replace(penalty=penalty))
     if factor is None:
-        return found
-    return found._replace(widening=Widening("compound", factor, penalty=penalty))
+        return mle
+    return mle._replace(widening=Widening("compound", factor, penalty=penalty))
 
 
-def warnings(found: Estimate) -> list[Finding]:
-    widening, said = found.widening, []
+def warnings(mle: Estimate) -> list[Finding]:
+    widening, said = mle.widening, []
     if widening.factor is not None and 0 < widening.clusters < _FEW:
         said.append(
             Finding(

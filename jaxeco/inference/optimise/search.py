@@ -28,7 +28,7 @@ _SAME = 1e-3  # of log-likelihood
 _SMALL, _SUBSAMPLE, _LARGE = 50_000, 12_000, 150_000  # values of the predictors
 _FARTHEST, _HEADROOM = 2.0, 3.0  # that a start, and a search from it, raise a value's log
 _FINITE = 8.0  # steps from the start, beyond which a subsample's maximum is on a boundary
-_SHEER = 40.0  # steps, beyond which a predictor is a step function; a boundary is reached sooner
+_DIVERGED = 40.0  # steps, beyond which a predictor is a step function; a boundary is reached sooner
 
 
 class Maxima(NamedTuple):
@@ -170,9 +170,9 @@ def find_maxima(
     budget = _PATIENCE + steps.shape[1]
     if exact and not second:
         first = optimiser.maximise(centre, steps, brief := _PATIENCE // 2)
-        first = optimiser.hastened(first, steps) if first.evaluations >= brief else first
+        first = optimiser.preconditioned(first, steps) if first.evaluations >= brief else first
     else:
-        first = optimiser.maximise(centre, steps, *[budget] * (exact or starts > 1))
+        first = optimiser.maximise(centre, steps, *([budget] if exact or starts > 1 else []))
     mode = optimiser.mode(first, steps) if _usable([first]) else None
     base = centre if mode is None else mode.unconstrained
     if share < 1 and mode is not None:
@@ -191,14 +191,16 @@ def find_maxima(
     return _sorted_out(mode or optimiser.mode(_usable(tries)[0], steps), tries, finisher, steps)
 
 
-def _is_sheer(new: Mode, first: Mode, steps: Steps) -> bool:
+def _has_diverged(new: Mode, first: Mode, steps: Steps) -> bool:
     """Whether it has run off from an interior maximum, as by making one outlying site empty.
 
     Small data often have such a point. It is more likely, but estimates nothing.
     """
     if first.flat.size or not first.converged or not new.flat.size:
         return False
-    return np.abs(np.linalg.lstsq(steps, new.unconstrained - first.unconstrained)[0]).max() > _SHEER
+    return (
+        np.abs(np.linalg.lstsq(steps, new.unconstrained - first.unconstrained)[0]).max() > _DIVERGED
+    )
 
 
 def _sorted_out(highest: Mode, tries: list[Minimum], finisher: Optimiser, steps: Steps) -> Maxima:
@@ -211,7 +213,7 @@ def _sorted_out(highest: Mode, tries: list[Minimum], finisher: Optimiser, steps:
             continue
         new, polished = finisher.mode(each, steps, _PATIENCE), polished + 1
         higher = new.logdensity > highest.logdensity + _SAME
-        real = new.converged and not _is_sheer(new, highest, steps)
+        real = new.converged and not _has_diverged(new, highest, steps)
         if higher and (real or not highest.converged):
             highest, new = new, highest
         # `_is_at` takes no account of distance along a flat direction.

@@ -123,7 +123,7 @@ def _choose(
     paths = [path for path, _ in tables]
     cure = "In R, make it a data frame and save that."
     if not tables:
-        held = [f"{path!r} is " * bool(path) + _describe(item) for path, item in objects[:6]]
+        held = [(f"{path!r} is " if path else "") + _describe(item) for path, item in objects[:6]]
         raise DataError(f"{name} holds no table: {'; '.join(held) or 'it is empty'}. {cure}")
     if sheet is None:
         # A table inside a list is only a part of what was saved.

@@ -51,7 +51,7 @@ def ruled_out_warnings(
     return said
 
 
-def replication_warnings(spec: Specification, found: Estimate) -> list[Finding]:
+def replication_warnings(spec: Specification, mle: Estimate) -> list[Finding]:
     """Maximum likelihood underrates the variance of a mean of few independent values."""
     return [
         Finding(
@@ -62,18 +62,18 @@ def replication_warnings(spec: Specification, found: Estimate) -> list[Finding]:
             "sample().",
         )
         for each in spec.effects
-        if found.free[each.theta].any()
-        and (count := each.effect.replicates(found.values[each.theta])) < each.effect.enough
+        if mle.free[each.theta].any()
+        and (count := each.effect.replicates(mle.values[each.theta])) < each.effect.enough
     ]
 
 
-def rival_warnings(spec: Specification, found: Estimate, rival: Mode | None) -> list[Finding]:
+def rival_warnings(spec: Specification, mle: Estimate, rival: Mode | None) -> list[Finding]:
     if rival is None:
         return []
-    parameters, delta = spec.parameters, 2 * (found.mode.logdensity - rival.logdensity)
+    parameters, delta = spec.parameters, 2 * (mle.mode.logdensity - rival.logdensity)
     values = parameters.domain.constrain(rival.unconstrained)
-    se = np.linalg.norm((found.mode if delta < 0 else rival).root, axis=1)
-    apart = np.abs(rival.unconstrained - found.mode.unconstrained) / np.where(se > 0, se, np.inf)
+    se = np.linalg.norm((mle.mode if delta < 0 else rival).root, axis=1)
+    apart = np.abs(rival.unconstrained - mle.mode.unconstrained) / np.where(se > 0, se, np.inf)
     at = int(np.argmax(apart * parameters.shown))
     if delta < 0:
         return [
@@ -86,7 +86,7 @@ def rival_warnings(spec: Specification, found: Estimate, rival: Mode | None) -> 
         ]
     start = {
         parameters.labels[k]: float(f"{values[k]:.3g}")
-        for k in np.flatnonzero(found.free & parameters.shown)
+        for k in np.flatnonzero(mle.free & parameters.shown)
     }
     how = (
         f"mle(start={start}, starts=1) finds it" if len(start) <= 12 else "Try start= and starts=1"
@@ -95,7 +95,7 @@ def rival_warnings(spec: Specification, found: Estimate, rival: Mode | None) -> 
         Finding(
             "other_maximum",
             f"The likelihood has another maximum, only {delta:.1f} AIC units worse, at which "
-            f"{parameters.labels[at]} is {values[at]:.3g} and not {found.values[at]:.3g}. "
+            f"{parameters.labels[at]} is {values[at]:.3g} and not {mle.values[at]:.3g}. "
             "The data do not choose between the two, and the intervals "
             f"describe only one. Report both, or simplify the model. {how}.",
         )
@@ -110,17 +110,17 @@ class Approximation(NamedTuple):
     worst: float = 0.0
 
 
-def approximation(spec: Specification, found: Estimate) -> Approximation:
+def approximation(spec: Specification, mle: Estimate) -> Approximation:
     """The error's slope along the mode's axes is the step, in standard errors, to the true mode."""
-    if not found.integration.approximate:
+    if not mle.integration.approximate:
         return Approximation()
-    parameters, root = spec.parameters, found.mode.root
+    parameters, root = spec.parameters, mle.mode.root
     # A tenth of a standard error, or of the way to anywhere if that is huge.
     steps = 0.1 / np.maximum(np.abs(root[~parameters.unbounded]).max(0, initial=0), 1)
-    points = parameters.domain.constrain(found.mode.unconstrained + (root * steps).T)
-    points = np.vstack([found.values, np.where(found.free, points, found.values)])
-    problem = problem_of(spec, found)
-    error, *moved = laplace_errors(problem, found.integration.nodes, points)
+    points = parameters.domain.constrain(mle.mode.unconstrained + (root * steps).T)
+    points = np.vstack([mle.values, np.where(mle.free, points, mle.values)])
+    problem = problem_of(spec, mle)
+    error, *moved = laplace_errors(problem, mle.integration.nodes, points)
     se = np.linalg.norm(root, axis=1)
     bias = np.abs(root @ ((np.array(moved) - error) / steps)) / np.where(se > 0, se, np.inf)
     biased = [parameters.labels[at] for at in np.argsort(-bias) if bias[at] > _BIAS]

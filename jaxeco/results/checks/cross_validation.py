@@ -67,7 +67,9 @@ def _marginals(static: tuple[Structure, int], inputs: Inputs, points: Point) -> 
 
     def one(point: Any) -> Array:
         own = nested.own_integrand(structure, inputs, point.effects, point.nuisance)
-        return nested.by_unit(own, point.values, quadrature.Grid.of(own, point.values), nodes)[0]
+        return nested.by_unit(own, point.values, quadrature.Placement.of(own, point.values), nodes)[
+            0
+        ]
 
     return jax.lax.map(one, points)
 

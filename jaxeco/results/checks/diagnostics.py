@@ -63,7 +63,7 @@ def split_rhat(draws: Float[np.ndarray, "chains draws many"]) -> Float[np.ndarra
 
 def mixing_warnings(table: pd.DataFrame, config: SamplerConfig, kept: int) -> list[Finding]:
     longer = "Run longer, with more draws= and warmup=" + (
-        ', or use method="nuts"' * (config.method == "rw")
+        ', or use method="nuts"' if config.method == "rw" else ""
     )
     warnings, rhat = [], table["rhat"][table["rhat"] > MAX_RHAT].sort_values(ascending=False)
     if len(rhat):

@@ -49,7 +49,7 @@ class Replicates(NamedTuple):
 
 def refit_many(
     spec: Specification,
-    found: Estimate,
+    mle: Estimate,
     measure: Callable[[Specification, Point], T],
     replicates: Replicates,
     *,
@@ -57,10 +57,10 @@ def refit_many(
 ) -> tuple[list[T], int]:
     """`measure` of each simulated data set at its own estimates, and how many refits failed."""
     spec.require_all_rows("The bootstrap")
-    refitter = Refitter(spec, found, effects=effects)
+    refitter = Refitter(spec, mle, effects=effects)
 
     def one(stream: np.random.SeedSequence) -> T | None:
-        simulated = spec.simulate(np.random.default_rng(stream), Point(found.values))
+        simulated = spec.simulate(np.random.default_rng(stream), Point(mle.values))
         other, refit, _ = refitter.refit(spec.with_data(simulated))
         return measure(other, refit.point) if refit.mode.converged else None
 
@@ -91,7 +91,7 @@ def origins(spec: Specification) -> Float[np.ndarray, " n"]:
 
 
 def refitted_values(
-    spec: Specification, found: Estimate, replicates: Replicates
+    spec: Specification, mle: Estimate, replicates: Replicates
 ) -> tuple[Float[np.ndarray, "refits n"], int]:
     """The refits' parameters, each counted from the origin that it has in the real data."""
 
@@ -99,7 +99,7 @@ def refitted_values(
         return point.values + origins(other) - real if real.any() else point.values
 
     real = origins(spec)
-    refits, failed = refit_many(spec, found, values, replicates, effects=False)
+    refits, failed = refit_many(spec, mle, values, replicates, effects=False)
     return np.array(refits), failed
 
 
@@ -122,49 +122,49 @@ class Bootstrap(Table):
         return result
 
 
-def profile(spec: Specification, found: Estimate, label: Any, level: float) -> pd.Series:
+def profile(spec: Specification, mle: Estimate, label: Any, level: float) -> pd.Series:
     from scipy.optimize import brentq
 
-    parameters, drop = spec.parameters, uncertainty.critical(level, found.widening.df) ** 2 / 2
+    parameters, drop = spec.parameters, uncertainty.critical(level, mle.widening.df) ** 2 / 2
     at = parameters.position(label, "profile")
-    if not found.free[at]:
+    if not mle.free[at]:
         raise DataError(f"profile: {label} was fixed. Fit again without fixing it.")
     # The cut widens as the parameter's variance has.
-    wide, plain = ((each[at] ** 2).sum() for each in (found.root, found.mode.root))
-    drop *= wide / plain if plain > 1e-12 else found.widening.c_hat
-    refitter, troubles = Refitter(spec, found), set[str]()
+    wide, plain = ((each[at] ** 2).sum() for each in (mle.root, mle.mode.root))
+    drop *= wide / plain if plain > 1e-12 else mle.widening.c_hat
+    refitter, troubles = Refitter(spec, mle), set[str]()
     fresh = refitter.fresh_start
 
     def excess(value: float, trail: list[np.ndarray]) -> float:
         """How far the profile is above the cut. It starts from the nearest point so far."""
         starts = [min(trail, key=lambda each: abs(each[at] - value))]
         # A neighbour on a boundary would stay there, so start from the middle too.
-        starts += [fresh] * bool(found.mode.flat.size)
+        starts += [fresh] if mle.mode.flat.size else []
         tries = [refitter.profile(at, value, start) for start in starts]
         best, loglik, converged = max(tries, key=lambda each: np.nan_to_num(each[1], nan=-np.inf))
         if not np.isfinite(loglik):
             return -1e3
         trail.append(best)
-        if loglik > found.mode.logdensity + 1e-2:
+        if loglik > mle.mode.logdensity + 1e-2:
             troubles.add("found a higher likelihood than the fit's; refit with start=")
-        if not converged and loglik > found.mode.logdensity - 2 * drop:
+        if not converged and loglik > mle.mode.logdensity - 2 * drop:
             troubles.add("did not converge at some values, so the interval may be too narrow")
-        return loglik - found.mode.logdensity + drop
+        return loglik - mle.mode.logdensity + drop
 
     se, unit = (
-        np.linalg.norm(found.mode.root[at]),
+        np.linalg.norm(mle.mode.root[at]),
         np.linalg.norm(parameters.steps(np.arange(parameters.size) == at)),
     )
-    step = 2 * se if se > np.linalg.norm(found.mode.flat[at]) else unit
-    ends = np.tile(found.mode.unconstrained, (2, 1))
+    step = 2 * se if se > np.linalg.norm(mle.mode.flat[at]) else unit
+    ends = np.tile(mle.mode.unconstrained, (2, 1))
     for end, sign in zip(ends, (-1, 1), strict=True):
         trail, inner, end[at] = (
-            [found.mode.unconstrained],
-            found.mode.unconstrained[at],
+            [mle.mode.unconstrained],
+            mle.mode.unconstrained[at],
             sign * np.inf,
         )
         for doubling in range(_DOUBLINGS):
-            outer = found.mode.unconstrained[at] + sign * step * 2**doubling
+            outer = mle.mode.unconstrained[at] + sign * step * 2**doubling
             if excess(outer, trail) < 0:
                 crossing = brentq(excess, inner, outer, args=(trail,), xtol=1e-6 * step, disp=False)
                 # A likelihood that can be computed no further has not fallen to the cut.
@@ -184,5 +184,5 @@ def profile(spec: Specification, found: Estimate, label: Any, level: float) -> p
         warn("profile", f"The profile of {label} {trouble}.")
     lower, upper = np.sort(parameters.domain.constrain(ends)[:, at])
     return pd.Series(
-        {"estimate": found.values[at], "lower": lower, "upper": upper}, name=parameters.labels[at]
+        {"estimate": mle.values[at], "lower": lower, "upper": upper}, name=parameters.labels[at]
     )

@@ -16,7 +16,7 @@ from jaxeco.results.fits.maximum import MLFit
 from jaxeco.results.prediction import estimates as prediction
 from jaxeco.results.prediction import rasters
 from jaxeco.results.prediction.newdata import as_table
-from jaxeco.results.prediction.sums import question
+from jaxeco.results.prediction.sums import predictand_of
 
 _NEGLIGIBLE = 0.01  # of the weight
 
@@ -85,7 +85,7 @@ class Ranking(Table):
         given = None if newdata is None else as_table(newdata)
         grouped = [any(x.effect.grouped for x in fit._spec.effects) for fit in fits]
         asked = [
-            question(fit._spec, part, given, groups if has or not any(grouped) else None, by)
+            predictand_of(fit._spec, part, given, groups if has or not any(grouped) else None, by)
             for fit, has in zip(fits, grouped, strict=True)
         ]
         if not all(each.index.equals(asked[0].index) for each in asked):

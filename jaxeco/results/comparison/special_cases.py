@@ -10,7 +10,7 @@ from jaxeco.data.cells import Cells
 from jaxeco.errors import DataError, listing
 from jaxeco.inference.optimise.estimation import Estimate
 
-Fitted = tuple[Specification, Estimate]
+Maximised = tuple[Specification, Estimate]
 
 _MOST_CELLS = 20_000
 
@@ -24,7 +24,7 @@ def _option_that_differs(small: About, large: About) -> str | None:
 
 
 def _split(
-    fit: Fitted, part: str, cells: Cells, at: Int[np.ndarray, " some"]
+    fit: Maximised, part: str, cells: Cells, at: Int[np.ndarray, " some"]
 ) -> tuple[Float[np.ndarray, "some free"], Float[np.ndarray, " some"]]:
     """In some cells of a grid: the free columns of a design, and the part of eta that is known."""
     spec, found = fit
@@ -54,7 +54,7 @@ def _tells_apart(small: Specification, large: Specification, part: str) -> bool:
     return kinds(small, large) == kinds(large)
 
 
-def _spans(small: Fitted, own: str, large: Fitted, part: str) -> bool:
+def _spans(small: Maximised, own: str, large: Maximised, part: str) -> bool:
     """Whether the larger model's predictor can be whatever the smaller's `own` can."""
     grid = large[0].family.parts(large[0].data)[part]
     used = np.flatnonzero(np.broadcast_to(grid.used, grid.cells.shape))
@@ -84,14 +84,14 @@ def _extras(spec: Specification) -> set[str]:
     )
 
 
-def _others_held(fit: Fitted) -> dict[str, float]:
+def _others_held(fit: Maximised) -> dict[str, float]:
     """The fixed values of all but the formulas' coefficients."""
     spec, found = fit
     coefficients = {at for part in spec.predictors for at in spec.parameters.groups[part]}
     return {spec.parameters.labels[at]: x for at, x in found.held.items() if at not in coefficients}
 
 
-def obstacle(small: Fitted, large: Fitted) -> str | None:
+def obstacle(small: Maximised, large: Maximised) -> str | None:
     """What keeps the one from being a special case of the other; None if nothing does."""
     ours, theirs = small[0], large[0]
     nestings = theirs.about.nestings

@@ -21,7 +21,7 @@ from jaxeco.results import display, uncertainty
 from jaxeco.results.checks import diagnostics, goodness
 from jaxeco.results.checks.goodness import GoodnessOfFit
 from jaxeco.results.checks.resampling import Replicates
-from jaxeco.results.fits.predictive import Answers
+from jaxeco.results.fits.predictive import Predictive
 from jaxeco.results.latent import abundance, strata
 from jaxeco.results.references import references
 from jaxeco.results.view import FitView
@@ -33,7 +33,7 @@ if TYPE_CHECKING:
 Data = Survey | CaptureHistories | SpatialCaptures | Transects
 
 
-class Fit(Answers, display.Printable):
+class Fit(Predictive, display.Printable):
     """A fitted model. `Model.mle`, `Model.sample`, `Model.select` and `jaxeco.load` make one."""
 
     _method: str
@@ -335,9 +335,4 @@ class Fit(Answers, display.Printable):
 
     def _blocks(self) -> Iterable[list[str] | pd.DataFrame]:
         heading = display.heading(self._spec, f", by {self._method}")
-        return (
-            heading,
-            self._shown(),
-            self._footer(),
-            display.warning_lines(self._findings),
-        )
+        return (heading, self._shown(), self._footer(), display.warning_lines(self._findings))

@@ -23,7 +23,7 @@ from jaxeco.results.checks.resampling import Bootstrap, Replicates
 from jaxeco.results.fits.fit import Fit
 from jaxeco.results.labels import variable_labels
 from jaxeco.results.prediction import estimates
-from jaxeco.results.prediction.predictand import Request
+from jaxeco.results.prediction.predictand import Predictand
 from jaxeco.storage.schema import Maximum, Reported
 
 
@@ -260,7 +260,7 @@ class MLFit(Fit):
         columns[:count][varies, 2:] = ends[parameters.shown][varies]
         return uncertainty.table(columns, self._labels)
 
-    def _predict(self, asked: Request, level: float) -> pd.DataFrame:
+    def _predict(self, asked: Predictand, level: float) -> pd.DataFrame:
         return estimates.from_estimate(asked, self._found, level)
 
     def _effects(self, span: slice, plus: int | None, level: float) -> uncertainty.Columns:
@@ -324,7 +324,7 @@ class MLFit(Fit):
     def _footer(self) -> list[str]:
         lines = [
             f"log-likelihood {self.loglik:.3f}, AIC {self.aic:.3f}, {self._k} "
-            f"parameter{'s' * (self._k != 1)}"
+            f"parameter{'' if self._k == 1 else 's'}"
         ]
         held = [self._spec.parameters.labels[at] for at in self._found.held]
         if held:
@@ -338,7 +338,7 @@ class MLFit(Fit):
                 if nodes == 1
                 else f"adaptive Gauss-Hermite, {nodes} nodes"
             )
-            shared = ", inside Laplace's approximation for the shared ones" * nested
+            shared = ", inside Laplace's approximation for the shared ones" if nested else ""
             lines.append(f"Random effects integrated out by {how}{shared}")
         if widening.kind == "robust":
             lines.append(
@@ -353,7 +353,7 @@ class MLFit(Fit):
         return lines
 
 
-def new_ml_fit(spec: Specification, found: Estimate, rival: Mode | None) -> MLFit:
-    fit = MLFit(spec, Maximum(found, Reporter(spec).linearised(found.values)))._checked()
-    fit._warn(assumptions.rival_warnings(spec, found, rival))
+def new_ml_fit(spec: Specification, mle: Estimate, rival: Mode | None) -> MLFit:
+    fit = MLFit(spec, Maximum(mle, Reporter(spec).linearised(mle.values)))._checked()
+    fit._warn(assumptions.rival_warnings(spec, mle, rival))
     return fit

@@ -19,7 +19,7 @@ from jaxeco.results.checks.resampling import Replicates
 from jaxeco.results.fits.fit import Fit
 from jaxeco.results.labels import variable_labels
 from jaxeco.results.prediction import estimates
-from jaxeco.results.prediction.predictand import Request
+from jaxeco.results.prediction.predictand import Predictand
 from jaxeco.results.view import FitView
 from jaxeco.storage.schema import Sample
 
@@ -114,7 +114,7 @@ class BayesFit(Fit):
     def _parameters(self, level: float) -> pd.DataFrame:
         return uncertainty.table(uncertainty.from_draws(self._values, level), self._labels)
 
-    def _predict(self, asked: Request, level: float) -> pd.DataFrame:
+    def _predict(self, asked: Predictand, level: float) -> pd.DataFrame:
         if (name := asked.quantity.variable) is not None:
             drawn = self._variables[name].reshape(len(self._values), -1)
             return estimates.from_variable(asked, drawn, level)
@@ -163,7 +163,7 @@ class BayesFit(Fit):
     def _footer(self) -> list[str]:
         chains, draws = self._shape
         warmup = f", after {self._drawn.warmup:,} of warm-up" if self._drawn.warmup else ""
-        return [f"{chains} chain{'s' * (chains != 1)} of {draws:,} draws{warmup}"]
+        return [f"{chains} chain{'' if chains == 1 else 's'} of {draws:,} draws{warmup}"]
 
 
 def with_variables(spec: Specification, drawn: Draws, config: SamplerConfig) -> Sample:

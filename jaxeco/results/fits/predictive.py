@@ -15,16 +15,16 @@ from jaxeco.results import uncertainty
 from jaxeco.results.checks import goodness
 from jaxeco.results.checks.of_families import FittedModel
 from jaxeco.results.latent import states, totals
-from jaxeco.results.latent.parameter_draws import Unknowns
+from jaxeco.results.latent.parameter_draws import ParameterDraws
 from jaxeco.results.prediction import rasters
-from jaxeco.results.prediction.predictand import Request
-from jaxeco.results.prediction.sums import question
+from jaxeco.results.prediction.predictand import Predictand
+from jaxeco.results.prediction.sums import predictand_of
 
 if TYPE_CHECKING:
     import xarray
 
 
-class Answers(ABC):
+class Predictive(ABC):
     _spec: Specification
     _points: Point  # along the first axis: the estimate alone, or all the draws
     _variables: Arrays = NO_ARRAYS  # what the family drew beside each point
@@ -65,7 +65,7 @@ class Answers(ABC):
             [0.75, 0.75]
         """
         uncertainty.tails(level)
-        table = self._predict(question(self._spec, part, newdata, groups, by), level)
+        table = self._predict(predictand_of(self._spec, part, newdata, groups, by), level)
         as_given = rasters.is_raster(newdata) and by is None
         return rasters.as_raster(table, newdata) if as_given else table
 
@@ -96,7 +96,7 @@ class Answers(ABC):
             {'Total': 4.5}
         """
         uncertainty.tails(level)
-        asked = question(self._spec, part, newdata, groups, by, weights, total=True)
+        asked = predictand_of(self._spec, part, newdata, groups, by, weights, total=True)
         return self._predict(asked, level)
 
     def fitted(self) -> pd.Series:
@@ -117,7 +117,7 @@ class Answers(ABC):
         """
         uncertainty.tails(level)
         states.latent_state(self._spec)
-        points, weights = self._unknowns().mixture()
+        points, weights = self._parameter_draws().mixture()
         return states.summarise(self._spec, points, level, weights)
 
     def latent_draws(self, draws: int = 1000, seed: int = 0) -> "xarray.DataArray":
@@ -138,7 +138,7 @@ class Answers(ABC):
             >>> dict(fit.latent_draws(200).sizes)
             {'draw': 200, 'site': 6}
         """
-        drawn = totals.draws(self._unknowns(), draws, seed)
+        drawn = totals.draws(self._parameter_draws(), draws, seed)
         for each in self._latent_findings():
             each.warn()
         return drawn
@@ -181,7 +181,7 @@ class Answers(ABC):
         return table
 
     def _totals(self, by: Any, level: float, draws: int = 2000, seed: int = 0) -> totals.Totals:
-        sums = totals.totals(self._unknowns(), by, level, draws, seed)
+        sums = totals.totals(self._parameter_draws(), by, level, draws, seed)
         return sums._replace(findings=self._latent_findings() + sums.findings)
 
     @functools.cached_property
@@ -193,7 +193,7 @@ class Answers(ABC):
         return [each for each in self._family_findings if each.scope == "latent"]
 
     @abstractmethod
-    def _predict(self, asked: Request, level: float) -> pd.DataFrame: ...
+    def _predict(self, asked: Predictand, level: float) -> pd.DataFrame: ...
 
-    def _unknowns(self) -> Unknowns:
-        return Unknowns(self._spec, self._points, self._estimate)
+    def _parameter_draws(self) -> ParameterDraws:
+        return ParameterDraws(self._spec, self._points, self._estimate)

@@ -41,14 +41,14 @@ def _table(account: Abundance, sums: np.ndarray, missed: uncertainty.Columns) ->
 
 
 def from_estimate(
-    spec: Specification, account: Abundance, found: Estimate, level: float
+    spec: Specification, account: Abundance, mle: Estimate, level: float
 ) -> pd.DataFrame:
     """The interval is log-normal for the number missed, f: from f / C to f C (Chao 1987).
 
     For a number that is only expected it is log-normal for the whole, and cut at the number seen.
     """
     sums = _sums(account)
-    by_cell, effects = sums[:, account.group], found.point.effects
+    by_cell, effects = sums[:, account.group], mle.point.effects
 
     def totals(values: Any, effects: Any) -> tuple[Any, Any]:
         mean, variance = (
@@ -57,18 +57,16 @@ def from_estimate(
         return mean, (mean, variance)
 
     with jax.enable_x64(True):
-        results = jax.jit(jax.jacrev(totals, (0, 1), has_aux=True))(found.values, effects)
+        results = jax.jit(jax.jacrev(totals, (0, 1), has_aux=True))(mle.values, effects)
     (jacobian, by_effect), (mean, variance) = jax.tree.map(np.asarray, results)
-    if found.effects is not None and spec.blocks is not None:
-        jacobian = jacobian + by_effect @ found.effects.slopes
-        variance = variance + uncertainty.variance_of_sums(spec, found, by_effect)
-    se = uncertainty.standard_errors(
-        found, jacobian @ uncertainty.directions(spec, found), variance
-    )
+    if mle.effects is not None and spec.blocks is not None:
+        jacobian = jacobian + by_effect @ mle.effects.slopes
+        variance = variance + uncertainty.variance_of_sums(spec, mle, by_effect)
+    se = uncertainty.standard_errors(mle, jacobian @ uncertainty.directions(spec, mle), variance)
     mean, seen = np.maximum(mean, 0), account.expected * (sums @ account.seen)
     with np.errstate(all="ignore"):
         spread = np.sqrt(np.log1p(np.where(se == 0, 0, se / (mean + seen)) ** 2))
-    factor = np.exp(uncertainty.critical(level, found.widening.df) * spread)
+    factor = np.exp(uncertainty.critical(level, mle.widening.df) * spread)
     ends = (np.maximum((mean + seen) * each - seen, 0) for each in (1 / factor, factor))
     return _table(account, sums, np.column_stack([mean, se, *ends]))
 

@@ -17,70 +17,70 @@ _SETS = {False: 8, True: 32}  # of weighted points, by whether the effects are n
 _SHARING = 4  # draws of the effects for one of the parameters, since each needs the effects' mode
 
 
-class Unknowns(NamedTuple):
+class ParameterDraws(NamedTuple):
     """The posterior's draws; or an estimate, whose one point is `points`."""
 
     spec: Specification
     points: Point
     estimate: Estimate | None = None
 
-    def _effects(self, found: Estimate) -> EffectsGivenData:
-        return EffectsGivenData(problem_of(self.spec, found), found.integration.nodes)
+    def _effects(self, mle: Estimate) -> EffectsGivenData:
+        return EffectsGivenData(problem_of(self.spec, mle), mle.integration.nodes)
 
     def mixture(self) -> tuple[Point, Float[np.ndarray, "points units"] | None]:
         """Points, and the weights that each unit gives them if those are not equal.
 
         An estimate's parameters are held, and its random effects are integrated out.
         """
-        found = self.estimate
-        if found is None or self.spec.blocks is None:
+        mle = self.estimate
+        if mle is None or self.spec.blocks is None:
             return self.points, None
-        given, rng = self._effects(found), np.random.default_rng(0)
-        effects, weights = given.weighted(found.values, rng, _SETS[found.integration.nested])
+        given, rng = self._effects(mle), np.random.default_rng(0)
+        effects, weights = given.weighted(mle.values, rng, _SETS[mle.integration.nested])
         effects, weights = np.concatenate(effects), np.concatenate(weights) / len(weights)
-        values = np.broadcast_to(found.values, (len(effects), len(found.values)))
+        values = np.broadcast_to(mle.values, (len(effects), len(mle.values)))
         by_unit = np.broadcast_to(given.block_of_unit, self.spec.weights.shape)
         return Point(values, effects), weights[:, by_unit]
 
     def draw(self, count: int, rng: np.random.Generator) -> Point:
         """From the posterior; or from the estimates' normal, and then the effects given them."""
-        found = self.estimate
-        if found is None:
+        mle = self.estimate
+        if mle is None:
             return self.points.at(np.linspace(0, len(self.points.values) - 1, count).astype(int))
         if self.spec.blocks is None:
-            return Point(self._parameters(found, count, rng))
+            return Point(self._parameters(mle, count, rng))
         # A wide block's modes are costly, and are found in turn, each from the one before.
-        wide = problem_of(self.spec, found).structure.wide
+        wide = problem_of(self.spec, mle).structure.wide
         sharing, workers = (4 * _SHARING, 1) if wide else (_SHARING, Hardware().workers)
-        given, values = self._effects(found), self._parameters(found, -(-count // sharing), rng)
+        given, values = self._effects(mle), self._parameters(mle, -(-count // sharing), rng)
         jobs = list(zip(values, rng.spawn(len(values)), strict=True))
         effects = in_threads(lambda job: given.draw(job[0], job[1], sharing), jobs, workers)
         return Point(values.repeat(sharing, 0), np.concatenate(effects)).at(slice(count))
 
     def _parameters(
-        self, found: Estimate, count: int, rng: np.random.Generator
+        self, mle: Estimate, count: int, rng: np.random.Generator
     ) -> Float[np.ndarray, "count n"]:
-        domain, centre = self.spec.parameters.domain, found.mode.unconstrained
-        widen = uncertainty.critical(0.95, found.widening.df) / uncertainty.critical(0.95)
-        axes = found.root.shape[1:]
+        domain, centre = self.spec.parameters.domain, mle.mode.unconstrained
+        widen = uncertainty.critical(0.95, mle.widening.df) / uncertainty.critical(0.95)
+        axes = mle.root.shape[1:]
         z = (
             balanced_normals(rng, count + count % 2, axes)
             if count > 20
             else rng.normal(size=(count, *axes))
         )
-        moves = widen * rng.permutation(z)[:count] @ found.root.T
+        moves = widen * rng.permutation(z)[:count] @ mle.root.T
         # An SD that is hardly known is far from normal on the log scale: fold it at its bound.
         loose = np.isfinite(domain.lower) & np.isinf(domain.upper)
-        loose &= np.linalg.norm(found.root, axis=1) > 0.5
+        loose &= np.linalg.norm(mle.root, axis=1) > 0.5
         moves = np.where(loose, np.log(np.abs(1 + moves) + 1e-12), moves)
-        return np.where(found.free, domain.constrain(centre + moves), found.values)
+        return np.where(mle.free, domain.constrain(centre + moves), mle.values)
 
     def along_ridges(self) -> Iterator[Point]:
         """The estimate, moved a little along each direction that the data leave undetermined."""
-        if (found := self.estimate) is None or not found.mode.flat.size:
+        if (mle := self.estimate) is None or not mle.mode.flat.size:
             return
         parameters = self.spec.parameters
-        sizes = np.linalg.lstsq(parameters.steps(found.free), found.mode.flat)[0]
-        for move in (0.5 * found.mode.flat / np.linalg.norm(sizes, axis=0)).T:
-            values = parameters.domain.constrain(found.mode.unconstrained + move)
-            yield found.point._replace(values=np.where(found.free, values, found.values)).at(None)
+        sizes = np.linalg.lstsq(parameters.steps(mle.free), mle.mode.flat)[0]
+        for move in (0.5 * mle.mode.flat / np.linalg.norm(sizes, axis=0)).T:
+            values = parameters.domain.constrain(mle.mode.unconstrained + move)
+            yield mle.point._replace(values=np.where(mle.free, values, mle.values)).at(None)

@@ -99,31 +99,31 @@ class Estimator:
         return np.where(k > 1, spread / np.maximum(k - 1, 1), poisson)
 
 
-def _detection_variance(estimator: Estimator, found: Estimate) -> Rows:
+def _detection_variance(estimator: Estimator, mle: Estimate) -> Rows:
     """The delta method, by central differences along the axes of the estimates' covariance."""
-    spec, effects, rows = estimator.spec, found.effects, len(estimator.rows)
+    spec, effects, rows = estimator.spec, mle.effects, len(estimator.rows)
 
     def slope(values: np.ndarray, shift: Any) -> Rows:
         ahead, behind = (
-            estimator.at(Point(found.values + h * values, effects and effects.mode + h * shift))
+            estimator.at(Point(mle.values + h * values, effects and effects.mode + h * shift))
             for h in (_STEP, -_STEP)
         )
         return (ahead - behind) / (2 * _STEP)
 
-    axes = uncertainty.directions(spec, found).T
+    axes = uncertainty.directions(spec, mle).T
     changes = [slope(axis, effects and effects.slopes @ axis) for axis in axes]
     variance = np.zeros(rows)
     if effects is not None and spec.blocks is not None:
         by_effect, every = np.zeros((rows, spec.effect_count)), np.arange(spec.effect_count)
         for each in spec.effects:
             for at in every[each.span] if each.part not in estimator.family.of_counts else ():
-                by_effect[:, at] = slope(0 * found.values, every == at)
-        variance = uncertainty.variance_of_sums(spec, found, by_effect)
-    return uncertainty.standard_errors(found, np.reshape(changes, (-1, rows)).T, variance) ** 2
+                by_effect[:, at] = slope(0 * mle.values, every == at)
+        variance = uncertainty.variance_of_sums(spec, mle, by_effect)
+    return uncertainty.standard_errors(mle, np.reshape(changes, (-1, rows)).T, variance) ** 2
 
 
 def _analytic(
-    estimator: Estimator, points: Point, found: Estimate | None, level: float
+    estimator: Estimator, points: Point, mle: Estimate | None, level: float
 ) -> pd.DataFrame:
     """Log-normal intervals, with Satterthwaite's df = (sum v)^2 / sum (v^2 / df) over sources."""
     from scipy.special import stdtrit
@@ -134,17 +134,17 @@ def _analytic(
     for each in map(estimator.inverse, some):
         inverse += each / len(some)
         draws.append(rows @ estimator.densities(size * each))
-    estimate, c_hat = np.mean(draws, axis=0), 1.0 if found is None else found.widening.c_hat
-    detection = np.var(draws, axis=0) if found is None else _detection_variance(estimator, found)
+    estimate, c_hat = np.mean(draws, axis=0), 1.0 if mle is None else mle.widening.c_hat
+    detection = np.var(draws, axis=0) if mle is None else _detection_variance(estimator, mle)
     encounter = c_hat * rows**2 * estimator.encounter_variance(size * inverse)
     multipliers = c_hat * np.outer(estimate**2, estimator.squared_cvs)
     variances = np.column_stack([detection, encounter, multipliers])
 
     parameters = estimator.spec.parameters
-    free = np.ptp(points.values, axis=0) > 0 if found is None else found.free.copy()
+    free = np.ptp(points.values, axis=0) > 0 if mle is None else mle.free.copy()
     for name in parameters.groups.keys() & {*estimator.family.of_counts}:
         free[parameters.groups[name]] = False
-    spare = min(len(size) - free.sum(), math.inf if found is None else found.widening.df)
+    spare = min(len(size) - free.sum(), math.inf if mle is None else mle.widening.df)
     dfs = np.maximum(np.r_[spare, estimator.samples - 1, estimator.multiplier_df], 1)
     seen = estimator.by_stratum(estimator.by_sample(np.ones(len(size))))
     empty = estimator.sums @ seen == 0
@@ -184,11 +184,11 @@ def _analytic(
 
 
 def _bootstrap(
-    estimator: Estimator, found: Estimate | None, replicates: int, seed: int, level: float
+    estimator: Estimator, mle: Estimate | None, replicates: int, seed: int, level: float
 ) -> pd.DataFrame:
     """Each stratum of k samples gives k - 1 with replacement, so the variance is unbiased."""
     spec, data = estimator.spec, estimator.data
-    if found is None or spec.effects or found.widening.c_hat > 1:
+    if mle is None or spec.effects or mle.widening.c_hat > 1:
         raise DataError(
             "abundance: bootstrap= needs a fit from mle() that has no random effects and is not "
             "inflated. Leave it out: the table has the variance between samples already."
@@ -201,7 +201,7 @@ def _bootstrap(
     members = [
         np.flatnonzero((estimator.stratum == h) & data.surveyed) for h in range(estimator.count)
     ]
-    refitter, units = Refitter(spec, found), estimator.family.unit_samples(data)
+    refitter, units = Refitter(spec, mle), estimator.family.unit_samples(data)
     spread = np.log1p(estimator.squared_cvs).sum()
 
     def one(stream: np.random.SeedSequence) -> Rows | None:
@@ -210,8 +210,8 @@ def _bootstrap(
         weights = np.bincount(drawn, minlength=len(data.surveyed))
         if not weights[data.sample].any():
             return np.zeros(len(estimator.rows))
-        point, converged = found.point, True
-        if found.free.any():
+        point, converged = mle.point, True
+        if mle.free.any():
             observed = spec.observed._replace(weights=spec.weights * weights[units])
             refit = refitter.refit(spec.with_member(observed=observed)).estimate
             point, converged = refit.point, refit.mode.converged
@@ -223,7 +223,7 @@ def _bootstrap(
 
     kept, failed = resampling.replicate(one, resampling.Replicates(replicates, seed), 1)
     table = pd.DataFrame(kept, columns=estimator.index)
-    result = resampling.Bootstrap._of(estimator.at(found.point), table, failed, level)
+    result = resampling.Bootstrap._of(estimator.at(mle.point), table, failed, level)
     result["cv"] = result["se"] / result["estimate"]
     return result
 
@@ -231,7 +231,7 @@ def _bootstrap(
 def abundance(
     spec: Specification[DistanceRecords],
     points: Point,
-    found: Estimate | None,
+    mle: Estimate | None,
     level: float,
     *,
     of: str,
@@ -246,11 +246,11 @@ def abundance(
         raise DataError("abundance: seed goes with bootstrap=. Pass both, or neither.")
     estimator = Estimator(spec, choice("of", of, ["individuals", "groups"]), density)
     if bootstrap is None:
-        table = _analytic(estimator, points, found, level)
+        table = _analytic(estimator, points, mle, level)
     else:
         count = whole("bootstrap", bootstrap, 2, resampling.MAX_REPLICATES)
         seed = whole("seed", seed or 0, least=0)
-        table = _bootstrap(estimator, found, count, seed, level)
+        table = _bootstrap(estimator, mle, count, seed, level)
     if (empty := estimator.densities(estimator.size) == 0).any():
         rule = "" if bootstrap else " Its upper limit is that of a Poisson count of 0."
         warn(

@@ -18,7 +18,7 @@ from jaxeco.core.specification import Point, Specification, simulation_stream
 from jaxeco.errors import DataError, Finding, whole
 from jaxeco.results import uncertainty
 from jaxeco.results.latent import states
-from jaxeco.results.latent.parameter_draws import Unknowns
+from jaxeco.results.latent.parameter_draws import ParameterDraws
 from jaxeco.results.prediction.grouping import axis_called, groups_of, names_in
 
 if TYPE_CHECKING:
@@ -55,14 +55,14 @@ def _states(
             yield np.minimum(drawn, size - 1) + state.floor
 
 
-def draws(unknowns: Unknowns, count: Any, seed: Any) -> "xarray.DataArray":
+def draws(sampler: ParameterDraws, count: Any, seed: Any) -> "xarray.DataArray":
     import xarray
 
-    spec, rng = unknowns.spec, simulation_stream(seed)
+    spec, rng = sampler.spec, simulation_stream(seed)
     state = states.latent_state(spec)
     count = _check_draws(count, state.cells.size, "Ask for fewer, or use latent_total().")
-    known = states.summarise(spec, unknowns.points.thinned(10), 0.95)["estimate"].notna()
-    drawn = np.concatenate(list(_states(spec, state, unknowns.draw(count, rng), rng)))
+    known = states.summarise(spec, sampler.points.thinned(10), 0.95)["estimate"].notna()
+    drawn = np.concatenate(list(_states(spec, state, sampler.draw(count, rng), rng)))
     drawn[:, ~known.to_numpy().reshape(state.cells.dims)] = np.nan
     axes = {name: labels.to_flat_index().rename(name) for name, labels in state.cells.axes.items()}
     weights = {"freq": (next(iter(axes)), spec.weights)} if (spec.weights != 1).any() else {}
@@ -104,10 +104,10 @@ def _by_state(
         yield (drawn + part[..., None] * rng.multinomial(1, pmf) if part.any() else drawn)[..., :-1]
 
 
-def totals(unknowns: Unknowns, by: Any, level: float, count: Any, seed: Any) -> Totals:
+def totals(sampler: ParameterDraws, by: Any, level: float, count: Any, seed: Any) -> Totals:
     from scipy.sparse import csr_array
 
-    spec, rng = unknowns.spec, simulation_stream(seed)
+    spec, rng = sampler.spec, simulation_stream(seed)
     spec.require_all_rows("A total of the latent states")
     spec.require_whole_units("A total of the latent states")
     state = states.latent_state(spec)
@@ -122,14 +122,14 @@ def totals(unknowns: Unknowns, by: Any, level: float, count: Any, seed: Any) -> 
         table = states.summarise(spec, points, level, shares)
         return (table.iloc[:, 4:] if by_state else table["estimate"]).to_numpy().ravel()
 
-    mean = means(*unknowns.mixture())
+    mean = means(*sampler.mixture())
     known: Bool[np.ndarray, " cells"] = np.isfinite(mean)
     adding = csr_array((1.0 * known, (np.arange(cells.size), group)), (cells.size, len(index)))
 
     def add(values: np.ndarray) -> Float[np.ndarray, "... rows"]:
         return np.where(known, values, 0) @ adding
 
-    points = unknowns.draw(count, rng)
+    points = sampler.draw(count, rng)
     drawn: Iterator[np.ndarray]
     if state.marked:
         drawn = (x if by_state else x.sum(-1) for x in _by_state(spec, state, points, rng))
@@ -144,8 +144,8 @@ def totals(unknowns: Unknowns, by: Any, level: float, count: Any, seed: Any) -> 
         columns[:, 2:] = np.quantile(sums, uncertainty.tails(level), 0, method="inverted_cdf").T
     columns[:, 0], counted = add(weights * mean), add(weights)
     centre = None
-    for moved in unknowns.along_ridges():
-        centre = add(weights * means(unknowns.points)) if centre is None else centre
+    for moved in sampler.along_ridges():
+        centre = add(weights * means(sampler.points)) if centre is None else centre
         change = np.abs(add(weights * means(moved)) - centre)
         columns[change > _ON_A_RIDGE * columns[:, 1] + 1e-3, 1:] = np.nan
     if not state.marked and not known.all():

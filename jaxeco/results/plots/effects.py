@@ -126,7 +126,9 @@ def _notes(
         yield f"Held at {held_in_words(fit.spec, held)}"
     if unnamed:
         how = "Averaged over" if groups == "mean" else "For a typical"
-        yield f"{how} {wording.joined(unnamed)}" + " (a random effect of 0)" * (groups != "mean")
+        yield f"{how} {wording.joined(unnamed)}" + (
+            " (a random effect of 0)" if groups != "mean" else ""
+        )
 
 
 def effect(
@@ -162,7 +164,7 @@ def effect(
     name = _column(covariate, known.times() | known.values, where)
     if through_time := name in known.times() and name not in known.factors:
         known.values[name] = known.times()[name]
-        known.factors.update([name] * (known.values[name].dtype == "category"))
+        known.factors.update([name] if known.values[name].dtype == "category" else [])
     if name == by:
         raise DataError(f"by={by!r} is already along the x axis. Name another column.")
     given = _given(fit, known, at or {})

@@ -45,7 +45,7 @@ def _in_words(fits: list[FitView], labels: list[str], *, scales: bool) -> list[s
         own = [each for each in labels if each in fit.spec.parameters.labels or fit is fits[-1]]
         for label, text in zip(own, wording.parameters(fit.spec, own), strict=True):
             link = wording.scale(fit.spec, label) if scales else None
-            words[label] = text + f" ({link} scale)" * bool(link)
+            words[label] = text + (f" ({link} scale)" if link else "")
     return [words[label] for label in labels]
 
 

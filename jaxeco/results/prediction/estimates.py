@@ -17,7 +17,7 @@ from jaxeco.errors import DataError
 from jaxeco.inference.optimise.estimation import Estimate
 from jaxeco.results import uncertainty
 from jaxeco.results.prediction import fields
-from jaxeco.results.prediction.predictand import NODES, Request
+from jaxeco.results.prediction.predictand import NODES, Predictand
 from jaxeco.results.uncertainty import Columns
 from jaxeco.runtime.devices import refuse_forked
 
@@ -26,7 +26,7 @@ _DIRECTIONS = 1_000  # that stand for the effects' variance, in rows past their 
 _NUDGE = 1e-4
 
 
-def _table(asked: Request, columns: Columns) -> pd.DataFrame:
+def _table(asked: Predictand, columns: Columns) -> pd.DataFrame:
     if any(asked.spec.predictors[name].holds for name in asked.designs):
         columns = holds.exact(asked.quantity.link, columns)
     lower, upper = (np.broadcast_to(x, len(asked.positions)) for x in asked.quantity.bounds)
@@ -38,7 +38,7 @@ def _table(asked: Request, columns: Columns) -> pd.DataFrame:
     return uncertainty.table(np.hstack([columns[:, :2], limits]), asked.index)
 
 
-def _chunk(asked: Request, width: int) -> int:
+def _chunk(asked: Predictand, width: int) -> int:
     """How many rows to take at once."""
     if asked.combiner() is not None:
         refuse_forked()
@@ -48,7 +48,7 @@ def _chunk(asked: Request, width: int) -> int:
 
 
 def _in_chunks(
-    asked: Request, width: int, columns: Callable[[Int[np.ndarray, " rows"]], Columns]
+    asked: Predictand, width: int, columns: Callable[[Int[np.ndarray, " rows"]], Columns]
 ) -> pd.DataFrame:
     rows, size = asked.positions, _chunk(asked, width)
     table = np.full((len(rows), len(uncertainty.COLUMNS)), np.nan)
@@ -62,7 +62,7 @@ def _in_chunks(
     return _table(asked, table)
 
 
-def natural(asked: Request, points: Point) -> Float[np.ndarray, "points rows"]:
+def natural(asked: Predictand, points: Point) -> Float[np.ndarray, "points rows"]:
     """The quantity at each point."""
     eta, combine = asked.predictors(points), asked.combiner()
     with jax.enable_x64(True):
@@ -74,7 +74,7 @@ def natural(asked: Request, points: Point) -> Float[np.ndarray, "points rows"]:
     return asked.quantity.link.inverse(np.asarray(value))
 
 
-def _pieces(asked: Request, width: int) -> Iterator[tuple[Request, Any]]:
+def _pieces(asked: Predictand, width: int) -> Iterator[tuple[Predictand, Any]]:
     """A few of the summed rows at a time, with the matrix that takes them to their groups."""
     assert asked.summing is not None
     rows, size = asked.summing.rows, _chunk(asked, width)
@@ -83,13 +83,13 @@ def _pieces(asked: Request, width: int) -> Iterator[tuple[Request, Any]]:
         yield asked.rows(rows[some]), asked.summing.matrix(some)
 
 
-def _summed_draws(asked: Request, points: Point) -> Float[np.ndarray, "points groups"]:
+def _summed_draws(asked: Predictand, points: Point) -> Float[np.ndarray, "points groups"]:
     assert asked.summing is not None
     pieces = _pieces(asked, len(points.values))
     return sum(natural(each, points) @ matrix.T for each, matrix in pieces) * asked.summing.scale
 
 
-def from_draws(asked: Request, points: Point, level: float) -> pd.DataFrame:
+def from_draws(asked: Predictand, points: Point, level: float) -> pd.DataFrame:
     asked, points = asked.at(points)
     if asked.summing is not None:
         return _table(asked, uncertainty.from_draws(_summed_draws(asked, points), level))
@@ -101,7 +101,7 @@ def from_draws(asked: Request, points: Point, level: float) -> pd.DataFrame:
 
 
 def from_variable(
-    asked: Request, drawn: Float[np.ndarray, "draws rows"], level: float
+    asked: Predictand, drawn: Float[np.ndarray, "draws rows"], level: float
 ) -> pd.DataFrame:
     """For a quantity that was drawn with the parameters."""
     if (summing := asked.summing) is not None:
@@ -110,7 +110,7 @@ def from_variable(
 
 
 def from_mixture(
-    asked: list[Request], points: list[Point], weights: Float[np.ndarray, " fits"], level: float
+    asked: list[Predictand], points: list[Point], weights: Float[np.ndarray, " fits"], level: float
 ) -> pd.DataFrame:
     """From the draws of several fits, each fit having its weight."""
     fits = [each.at(own) for each, own in zip(asked, points, strict=True)]
@@ -130,18 +130,18 @@ def from_mixture(
     )
 
 
-def _linearise(asked: Request, found: Estimate) -> tuple[np.ndarray, Arrays, np.ndarray]:
+def _linearise(asked: Predictand, mle: Estimate) -> tuple[np.ndarray, Arrays, np.ndarray]:
     """The value, its derivative in each predictor, and its direct Jacobian in the parameters."""
-    eta, combine = asked.predictors(found.point), asked.combiner()
+    eta, combine = asked.predictors(mle.point), asked.combiner()
     if combine is None:
         ((name, only),) = eta.items()
-        return only[0], {name: np.ones_like(only)}, np.zeros((1, len(found.values)))
+        return only[0], {name: np.ones_like(only)}, np.zeros((1, len(mle.values)))
 
     def parts(eta: Arrays, values: Any) -> Any:
         value, pull = jax.vjp(lambda eta: combine(eta, values), eta)
         return value, pull(jnp.ones_like(value))[0], jax.jacfwd(combine, 1)(eta, values)
 
-    return jax.tree.map(np.array, jax.jit(parts)(eta, found.values))
+    return jax.tree.map(np.array, jax.jit(parts)(eta, mle.values))
 
 
 class _Linear(NamedTuple):
@@ -154,15 +154,15 @@ class _Linear(NamedTuple):
     root: Float[np.ndarray, "rows directions"]
 
 
-def _width(asked: Request, found: Estimate) -> int:
-    return len(found.values) + 2 * _DIRECTIONS * bool(asked.unseen)
+def _width(asked: Predictand, mle: Estimate) -> int:
+    return len(mle.values) + 2 * _DIRECTIONS * bool(asked.unseen)
 
 
-def _extension_changes(asked: Request, name: str, found: Estimate, directions: np.ndarray) -> Any:
-    assert found.effects is not None
+def _extension_changes(asked: Predictand, name: str, mle: Estimate, directions: np.ndarray) -> Any:
+    assert mle.effects is not None
     moves = _NUDGE * np.hstack([directions, -directions])
     moves /= np.maximum(np.abs(moves).max(0) / _NUDGE, 1)
-    points = Point(found.values + moves.T, found.effects.mode + (found.effects.slopes @ moves).T)
+    points = Point(mle.values + moves.T, mle.effects.mode + (mle.effects.slopes @ moves).T)
     domain = asked.spec.parameters.domain
     points = points._replace(values=points.values.clip(domain.lower, domain.upper))
     ahead, behind = np.split(asked.extension(name, points, drawn=False), 2)
@@ -170,50 +170,50 @@ def _extension_changes(asked: Request, name: str, found: Estimate, directions: n
     return (ahead - behind) * sizes[:, None, None]
 
 
-def _root(asked: Request, name: str, found: Estimate) -> Float[np.ndarray, "directions runs rows"]:
+def _root(asked: Predictand, name: str, mle: Estimate) -> Float[np.ndarray, "directions runs rows"]:
     """A predictor along the levels' own uncertainty, and then along what is new past them."""
-    levels = uncertainty.effect_directions(asked.spec, found, _DIRECTIONS)
+    levels = uncertainty.effect_directions(asked.spec, mle, _DIRECTIONS)
     design = asked.designs[name]
     fitted = design.tangent(np.zeros((len(levels), len(design.matrix))), levels)
     if name not in asked.unseen:
         return np.pad(fitted, ((0, _DIRECTIONS), (0, 0), (0, 0)))
 
     def extension(effects: np.ndarray, *, drawn: bool) -> np.ndarray:
-        values = np.broadcast_to(found.values, (len(effects), len(found.values)))
+        values = np.broadcast_to(mle.values, (len(effects), len(mle.values)))
         return asked.extension(name, Point(values, effects), drawn=drawn)
 
     new = extension(np.broadcast_to(0.0, (_DIRECTIONS, levels.shape[1])), drawn=True)
     return np.concatenate([fitted + extension(levels, drawn=False), new / _DIRECTIONS**0.5])
 
 
-def _changes(asked: Request, found: Estimate) -> _Linear:
+def _changes(asked: Predictand, mle: Estimate) -> _Linear:
     """By the chain rule, through the linear predictor's own derivative."""
-    spec, (value, by_eta, jacobian) = asked.spec, _linearise(asked, found)
-    directions, loadings = uncertainty.directions(spec, found), list[Loading]()
-    effects = None if found.effects is None else (found.effects.slopes @ directions).T
+    spec, (value, by_eta, jacobian) = asked.spec, _linearise(asked, mle)
+    directions, loadings = uncertainty.directions(spec, mle), list[Loading]()
+    effects = None if mle.effects is None else (mle.effects.slopes @ directions).T
     changes = np.broadcast_to(jacobian @ directions, (len(value), directions.shape[1]))
     root: Any = 0 if asked.unseen else np.zeros((len(value), 0))
     for name, design in asked.designs.items():
         tangents = design.tangent(directions[spec.parameters.groups[name]].T, effects)
         if name in asked.unseen:
-            tangents = tangents + _extension_changes(asked, name, found, directions)
+            tangents = tangents + _extension_changes(asked, name, mle, directions)
         # A predictor that a row does not read may be unknown.
         reads = by_eta[name] != 0
         changes = changes + np.where(reads, by_eta[name] * tangents, 0).sum(1).T
         if asked.unseen:
-            root = root + np.where(reads, by_eta[name] * _root(asked, name, found), 0).sum(1).T
+            root = root + np.where(reads, by_eta[name] * _root(asked, name, mle), 0).sum(1).T
         for weight, index in () if asked.unseen else design.loadings:
             loadings += map(Loading, np.where(reads, by_eta[name] * weight, 0), index)
     return _Linear(value, changes, loadings, root)
 
 
-def _by_delta(asked: Request, found: Estimate, level: float) -> Columns:
+def _by_delta(asked: Predictand, mle: Estimate, level: float) -> Columns:
     with np.errstate(all="ignore"):
-        value, changes, loadings, root = _changes(asked, found)
-        variance = uncertainty.conditional_variance(asked.spec, found, loadings) + (root**2).sum(1)
-        se = uncertainty.standard_errors(found, changes, variance)
+        value, changes, loadings, root = _changes(asked, mle)
+        variance = uncertainty.conditional_variance(asked.spec, mle, loadings) + (root**2).sum(1)
+        se = uncertainty.standard_errors(mle, changes, variance)
     se = np.where(np.isnan(value), np.nan, se)
-    return uncertainty.wald(value, se, level, asked.quantity.link, found.widening.df)
+    return uncertainty.wald(value, se, level, asked.quantity.link, mle.widening.df)
 
 
 class _Means(NamedTuple):
@@ -223,38 +223,38 @@ class _Means(NamedTuple):
     plain: Float[np.ndarray, " groups"]  # the mean of the rows' own estimates
 
 
-def _means(asked: Request, found: Estimate, *, spread: bool) -> _Means:
+def _means(asked: Predictand, mle: Estimate, *, spread: bool) -> _Means:
     """With `spread`, each row is averaged over its effects' uncertainty; see `fields`."""
     spec, link, count = asked.spec, asked.quantity.link, len(asked.index)
     (mean, plain), by_effect = np.zeros((2, count)), np.zeros((count, spec.effect_count))
     changes: Any = 0.0
     root: Any = 0.0
-    for some, matrix in _pieces(asked, _width(asked, found)):
-        value, own, loadings, own_root = _changes(some, found)
+    for some, matrix in _pieces(asked, _width(asked, mle)):
+        value, own, loadings, own_root = _changes(some, mle)
         rows, slope = link.inverse(value), link.slope(value)
         plain = plain + matrix @ rows
         if spread:
-            given = uncertainty.conditional_variance(spec, found, loadings) + (own_root**2).sum(1)
+            given = uncertainty.conditional_variance(spec, mle, loadings) + (own_root**2).sum(1)
             rows, slope = (fields.averaged(f, value, given) for f in (link.inverse, link.slope))
         sloped = matrix.multiply(slope).tocoo()
         mean, changes, root = mean + matrix @ rows, changes + sloped @ own, root + sloped @ own_root
         for weight, index in loadings:
             np.add.at(by_effect, (sloped.row, index[sloped.col]), sloped.data * weight[sloped.col])
-    variance = uncertainty.variance_of_sums(spec, found, by_effect) + (root**2).sum(1)
+    variance = uncertainty.variance_of_sums(spec, mle, by_effect) + (root**2).sum(1)
     if spread:
         mean, ratio = fields.centred(link, mean, variance)
         changes, variance = ratio[:, None] * changes, ratio**2 * variance
     return _Means(mean, np.asarray(changes), variance, plain)
 
 
-def _means_over_fields(asked: Request, found: Estimate) -> _Means:
+def _means_over_fields(asked: Predictand, mle: Estimate) -> _Means:
     """What the averaging adds depends on the fields' SDs and ranges, which are uncertain too."""
-    spec, link, found = asked.spec, asked.quantity.link, fields.at_means(asked.spec, found)
-    every = range(len(found.values))
+    spec, link, mle = asked.spec, asked.quantity.link, fields.at_means(asked.spec, mle)
+    every = range(len(mle.values))
     theta = [at for k in asked.fields for at in every[spec.effects[k].theta]]
-    means = _means(asked, found, spread=True)
+    means = _means(asked, mle, spread=True)
     slope, changes = link.slope(link.forward(means.mean)), means.changes
-    for moved, axes in fields.nudged(spec, found, theta):
+    for moved, axes in fields.nudged(spec, mle, theta):
         before, after = (
             link.forward(each.mean) - link.forward(each.plain)
             for each in (means, _means(asked, moved, spread=True))
@@ -263,23 +263,23 @@ def _means_over_fields(asked: Request, found: Estimate) -> _Means:
     return means._replace(changes=changes)
 
 
-def _means_by_delta(asked: Request, found: Estimate, level: float) -> Columns:
+def _means_by_delta(asked: Predictand, mle: Estimate, level: float) -> Columns:
     """A mean's interval is on the link scale, like a single row's."""
     assert asked.summing is not None
     with jax.enable_x64(True), np.errstate(all="ignore"):
         mean, changes, variance, _ = (
-            _means_over_fields(asked, found) if asked.fields else _means(asked, found, spread=False)
+            _means_over_fields(asked, mle) if asked.fields else _means(asked, mle, spread=False)
         )
-        se = uncertainty.standard_errors(found, changes, variance)
-    columns = uncertainty.around(mean, se, level, asked.quantity.link, found.widening.df)
+        se = uncertainty.standard_errors(mle, changes, variance)
+    columns = uncertainty.around(mean, se, level, asked.quantity.link, mle.widening.df)
     return columns * asked.summing.scale[:, None]
 
 
-def from_estimate(asked: Request, found: Estimate, level: float) -> pd.DataFrame:
+def from_estimate(asked: Predictand, mle: Estimate, level: float) -> pd.DataFrame:
     if not asked.designs and asked.quantity.combine is None:
         raise DataError(f"predict: {asked.quantity.variable} exists only as draws. Use sample().")
     if asked.summing is not None:
-        return _table(asked, _means_by_delta(asked, found, level))
+        return _table(asked, _means_by_delta(asked, mle, level))
     return _in_chunks(
-        asked, _width(asked, found), lambda rows: _by_delta(asked.rows(rows), found, level)
+        asked, _width(asked, mle), lambda rows: _by_delta(asked.rows(rows), mle, level)
     )

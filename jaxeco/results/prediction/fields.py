@@ -48,25 +48,25 @@ def centred(link: Link, mean: Rows, variance: Rows) -> tuple[Rows, Rows]:
     )
 
 
-def at_means(spec: Specification, found: Estimate) -> Estimate:
+def at_means(spec: Specification, mle: Estimate) -> Estimate:
     """With the effects' means for their modes, and a curvature that holds for nearby values too."""
-    assert found.effects is not None
+    assert mle.effects is not None
 
     def solve() -> Any:
         problem = likelihood(spec, Hardware("float64"), {}, Integration(1))
-        return SparseLaplace(problem, 1).means(problem.pad(found.values))
+        return SparseLaplace(problem, 1).means(problem.pad(mle.values))
 
-    means, information = spec.remember(("means", found.values.tobytes()), solve)
-    return found._replace(effects=found.effects._replace(mode=means, covariance=information))
+    means, information = spec.remember(("means", mle.values.tobytes()), solve)
+    return mle._replace(effects=mle.effects._replace(mode=means, covariance=information))
 
 
 def nudged(
-    spec: Specification, found: Estimate, parameters: list[int]
+    spec: Specification, mle: Estimate, parameters: list[int]
 ) -> Iterator[tuple[Estimate, Float[np.ndarray, " axes"]]]:
     """The estimate with one of these parameters moved, and how many such moves each axis makes."""
-    axes = np.hstack([found.root, 0 * found.mode.flat])
+    axes = np.hstack([mle.root, 0 * mle.mode.flat])
     for at in parameters:
         if step := min(np.linalg.norm(axes[at]) / 2, _LONGEST_STEP):
-            own = np.arange(len(found.values)) == at
-            values = spec.parameters.domain.constrain(found.mode.unconstrained + step * own)
-            yield found._replace(values=np.where(own, values, found.values)), axes[at] / step
+            own = np.arange(len(mle.values)) == at
+            values = spec.parameters.domain.constrain(mle.mode.unconstrained + step * own)
+            yield mle._replace(values=np.where(own, values, mle.values)), axes[at] / step

@@ -25,7 +25,7 @@ NODES = 40  # for a mean over the groups of the random effects
 _MANY, _FEWEST_DRAWS = 20_000_000, 1_000
 
 
-class Request(NamedTuple):
+class Predictand(NamedTuple):
     """The designs' cells are (runs, rows); see `Quantity`."""
 
     spec: Specification
@@ -44,7 +44,7 @@ class Request(NamedTuple):
     def index(self) -> pd.Index:
         return (self.summing or self.quantity).index
 
-    def rows(self, kept: Int[np.ndarray, " kept"]) -> "Request":
+    def rows(self, kept: Int[np.ndarray, " kept"]) -> "Predictand":
         def cut(design: Design) -> Design:
             arrays = design.rows, design.offset, design.loadings
             rows, *rest = jax.tree.map(lambda each: each[:, kept], arrays)
@@ -52,7 +52,7 @@ class Request(NamedTuple):
 
         given = {name: each[kept] for name, each in self.quantity.given.items()}
         averaged, unseen = jax.tree.map(lambda each: each[:, kept], (self.averaged, self.unseen))
-        return Request(
+        return Predictand(
             self.spec,
             self.quantity._replace(given=given),
             {name: cut(design) for name, design in self.designs.items()},
@@ -62,7 +62,7 @@ class Request(NamedTuple):
             by_point=self.by_point,
         )
 
-    def at(self, points: Point) -> tuple["Request", Point]:
+    def at(self, points: Point) -> tuple["Predictand", Point]:
         """Ready for these draws, or for some of them where each is costly."""
         many = len(self.positions) * len(points.values) > _MANY
         if self.quantity.by_point is None:
@@ -208,7 +208,7 @@ def _part(
     return Design(design.matrix, (runs, count), *arrays), weights, unseen
 
 
-def request(spec: Specification, part: str, rows: Cells | None, groups: str | None) -> Request:
+def request(spec: Specification, part: str, rows: Cells | None, groups: str | None) -> Predictand:
     quantity = spec.member.quantity(part, rows)
     if groups is not None:
         choice("groups", groups, ["known", "typical", "mean"])
@@ -226,4 +226,4 @@ def request(spec: Specification, part: str, rows: Cells | None, groups: str | No
             unseen[name] = beyond
     known, every = _known(spec, quantity, groups), np.arange(len(quantity.index))
     fields = tuple(k for k in known if known[k] and isinstance(spec.effects[k].effect, Field))
-    return Request(spec, quantity, designs, averaged, unseen, every, fields=fields)
+    return Predictand(spec, quantity, designs, averaged, unseen, every, fields=fields)

@@ -14,7 +14,7 @@ from jaxeco.io.values import as_numbers
 from jaxeco.results.prediction.estimates import natural
 from jaxeco.results.prediction.grouping import Summing, axis_called, groups_of, names_in
 from jaxeco.results.prediction.newdata import new_rows, own_names
-from jaxeco.results.prediction.predictand import Request, request
+from jaxeco.results.prediction.predictand import Predictand, request
 
 _SHRUNK, _MANY_VALUES = 0.02, 5
 
@@ -58,7 +58,7 @@ def _out_of_range(name: str, low: float, high: float, values: pd.Series, rows: C
     return None
 
 
-def warn_of_extrapolation(asked: Request, rows: Cells) -> None:
+def warn_of_extrapolation(asked: Predictand, rows: Cells) -> None:
     for part in () if asked.spec.data.local else asked.designs:
         ranges, read = _ranges(asked.spec, part), rows
         if "Time" in ranges:  # which new rows may give by `time`, as labels
@@ -72,7 +72,7 @@ def warn_of_extrapolation(asked: Request, rows: Cells) -> None:
                 return
 
 
-def _known(asked: Request) -> Bool[np.ndarray, " rows"]:
+def _known(asked: Predictand) -> Bool[np.ndarray, " rows"]:
     """The rows that have all the covariates that they need."""
     parameters, rows = asked.spec.parameters, len(asked.positions)
     if not asked.designs:
@@ -103,7 +103,7 @@ def _given_weights(weights: Any, cells: Cells) -> Float[np.ndarray, " rows"]:
     return np.broadcast_to(values, cells.size)
 
 
-def _summing(asked: Request, by: Any, weights: Any, *, total: bool) -> Summing:
+def _summing(asked: Predictand, by: Any, weights: Any, *, total: bool) -> Summing:
     cells, known = asked.quantity.grid, _known(asked)
     weight = asked.quantity.at_risk() if asked.quantity.at_risk else np.ones(cells.size)
     if weights is not None:
@@ -128,7 +128,7 @@ def _summing(asked: Request, by: Any, weights: Any, *, total: bool) -> Summing:
     return Summing(rows, group, weight[rows] / sums[group], sums if total else 1 + 0 * sums, index)
 
 
-def _is_split(spec: Specification, asked: Request, rows: Cells | None, axis: str) -> bool:
+def _is_split(spec: Specification, asked: Predictand, rows: Cells | None, axis: str) -> bool:
     """Whether the rows lie along one of the fitted data's axes, or new rows name several of it."""
     if axis in asked.quantity.grid.axes or rows is None or not rows.has(axis):
         return axis in asked.quantity.grid.axes
@@ -144,7 +144,7 @@ def _is_named(spec: Specification, grid: Cells, axis: str, by: list[str]) -> boo
     return any(find_column(each, by, "by") for each in (axis, *own))
 
 
-def question(
+def predictand_of(
     spec: Specification,
     part: str,
     newdata: Any,
@@ -153,7 +153,7 @@ def question(
     weights: Any = None,
     *,
     total: bool = False,
-) -> Request:
+) -> Predictand:
     rows = new_rows(spec, newdata)
     asked = request(spec, part, rows, groups)
     if rows is not None:

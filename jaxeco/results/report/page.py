@@ -45,7 +45,7 @@ summary { cursor: pointer; color: #0072b2; }
 
 
 def element(tag: str, text: object, kind: str = "") -> Html:
-    attribute = f' class="{kind}"' * bool(kind)
+    attribute = f' class="{kind}"' if kind else ""
     return Html(f"<{tag}{attribute}>{html.escape(str(text))}</{tag}>")
 
 
@@ -61,7 +61,7 @@ def table(frame: pd.DataFrame | pd.Series, *, index: bool = True) -> Html:
     """A long table is folded, and one that is too long to read is cut, with a note."""
     whole, headed = pd.DataFrame(frame), frame.ndim == 2
     shown = whole.iloc[:_MOST_ROWS, :_MOST_COLUMNS]
-    kinds = ["number" * (not headed or each.kind in "iuf") for each in shown.dtypes]
+    kinds = [("number" if not headed or each.kind in "iuf" else "") for each in shown.dtypes]
     corner = ", ".join(str(name) for name in shown.index.names if name is not None)
     head = [element("th", name, kind) for name, kind in zip(shown.columns, kinds, strict=True)]
     lines = [f"<thead><tr>{element('th', corner) * index}{''.join(head)}</tr></thead>"] * headed
@@ -69,7 +69,7 @@ def table(frame: pd.DataFrame | pd.Series, *, index: bool = True) -> Html:
     for name, *values in shown.itertuples():
         cells = (element("td", number(x), kind) for x, kind in zip(values, kinds, strict=True))
         lines.append(f"<tr>{element('th', label(name)) * index}{''.join(cells)}</tr>")
-    long = " long" * any(len(label(name)) > 18 for name in shown.index)
+    long = " long" if any(len(label(name)) > 18 for name in shown.index) else ""
     text = f'<div class="wide{long}"><table>\n' + "\n".join(lines) + "\n</tbody></table></div>"
     if len(shown) > _FOLDED:
         text = f"<details>{element('summary', f'Show {len(shown):,} rows')}{text}</details>"

@@ -179,7 +179,7 @@ def _figures(fit: FitView) -> Iterator[Html]:
     spec, family, effects = fit.spec, fit.spec.family, list(_effects(fit))
     for part, name, by in effects[:_MOST_EFFECTS]:
         what = f"{wording.quantity(spec, part)}, against {wording.covariate(spec, name)}"
-        caption = f"The {what}" + f", by {by}" * (by is not None) + "."
+        caption = f"The {what}" + (f", by {by}" if by is not None else "") + "."
         yield _figure(fit, caption, "effect", part, name, by=by)
     if len(effects) > _MOST_EFFECTS:
         yield note(f"These are the first {_MOST_EFFECTS} of {len(effects)} effects.")

@@ -16,12 +16,7 @@ from jaxeco.core.links import LOGIT
 from jaxeco.core.observed import Observed, Shared
 from jaxeco.core.parts import Arrays, Extra, Part
 from jaxeco.core.protocols import EstimatesAbundance, Simulator, Statistic, StudyTerm
-from jaxeco.core.quantities import (
-    Abundance,
-    Quantity,
-    Response,
-    Simulated,
-)
+from jaxeco.core.quantities import Abundance, Quantity, Response, Simulated
 from jaxeco.core.specification import specify
 from jaxeco.data.base import records_of
 from jaxeco.data.captures.histories import CaptureHistories

@@ -159,7 +159,9 @@ def spatial_capture(
             raise DataError("There are no captures from which to choose a buffer. Give buffer=.")
         # A trend in x or y lies on the mask's own points, which must then stay as they are.
         if not {"x", "y"} & {name.strip().casefold() for name in columns["density"]}:
-            chosen = ("buffer",) * (buffer is None) + ("spacing",) * (spacing is None)
+            chosen = (("buffer",) if buffer is None else ()) + (
+                ("spacing",) if spacing is None else ()
+            )
         rough = resolution.rough_scale(data)
         buffer = buffer or resolution.first_buffer(key, rough)
         spacing = spacing or resolution.choose_spacing(key, rough, buffer, data)

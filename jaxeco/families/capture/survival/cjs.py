@@ -12,9 +12,7 @@ from jaxeco.core.about import About
 from jaxeco.core.family import Traits
 from jaxeco.core.observed import Observed
 from jaxeco.core.parts import Arrays, Part
-from jaxeco.core.quantities import (
-    Latent,
-)
+from jaxeco.core.quantities import Latent
 from jaxeco.data.base import records_of
 from jaxeco.data.captures.histories import CaptureHistories
 from jaxeco.data.captures.records import CaptureRecords
@@ -58,7 +56,7 @@ class CormackJollySeber(CaptureRecapture):
             Recaptures(spans.sign, spans.first, spans.last, data.intervals), data.freq
         )
 
-    def _chain(self, eta: Arrays, obs: Recaptures) -> two_states.Chain:
+    def _chain(self, eta: Arrays, obs: Recaptures) -> two_states.Seasons:
         first_occasion = (1, 0), (0, 0)
         return kernel.chain(
             self._survival(eta, obs),

@@ -12,11 +12,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from jaxeco.core.about import About
 from jaxeco.core.observed import Observed
 from jaxeco.core.parts import Arrays, Part
-from jaxeco.core.quantities import (
-    Latent,
-    Quantity,
-    Simulated,
-)
+from jaxeco.core.quantities import Latent, Quantity, Simulated
 from jaxeco.data.base import records_of
 from jaxeco.data.captures.histories import CaptureHistories
 from jaxeco.data.captures.records import CaptureRecords

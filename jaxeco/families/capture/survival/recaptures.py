@@ -15,10 +15,7 @@ from jaxeco.core.links import LOGIT
 from jaxeco.core.observed import Observed, Shared
 from jaxeco.core.parts import Arrays, Part
 from jaxeco.core.protocols import DependentStates, LatentStates, Reducible, Simulator, Statistic
-from jaxeco.core.quantities import (
-    Response,
-    Simulated,
-)
+from jaxeco.core.quantities import Response, Simulated
 from jaxeco.core.specification import Specification, specify
 from jaxeco.data.captures.records import CaptureRecords
 from jaxeco.data.cells import Cells
