@@ -4,6 +4,7 @@ import contextlib
 import difflib
 import numbers
 import os
+import re
 import sys
 import warnings
 from collections.abc import Iterable, Iterator
@@ -13,14 +14,16 @@ from typing import Any, Literal, NamedTuple, get_args
 _PACKAGE = os.path.dirname(__file__) + os.sep
 _RECORD: ContextVar[list["Finding"] | None] = ContextVar("record", default=None)
 _SILENCED: ContextVar[tuple[str, ...]] = ContextVar("silenced", default=())
+_NUMPY_SCALAR = re.compile(r"\bnp\.(?:(?:float|u?int)\d+|str_)\(([^()]*)\)|\bnp\.(True|False)_")
 
 # The manual's page on warnings explains each. A code is public, and never changes its meaning.
 # fmt: off
 Code = Literal[
     # Of data, as they are read.
-    "bin_edges", "camera_times", "coordinate_units", "history_columns", "kind_of_histories",
-    "merged_samples", "missing_zeros", "season_labels", "similar_names", "time_order",
-    "uneven_times", "unused_columns", "visit_order",
+    "bin_edges", "camera_times", "column_roles", "coordinate_units", "history_columns",
+    "kind_of_histories", "merged_samples", "missing_zeros", "occasion_numbers", "repeated_rows",
+    "season_labels", "similar_names", "single_catch", "time_order", "uncounted", "uneven_times",
+    "unused_columns", "visit_order",
     # Of a model, as it is built.
     "dropped", "formula_reading", "numbers_as_labels",
     # Of a fit.
@@ -39,6 +42,10 @@ Code = Literal[
 
 class DataError(ValueError):
     """Bad input. The message names the argument or file, the place, and the cure."""
+
+    def __init__(self, *args: Any) -> None:
+        # A value from an array is shown as it was typed: 21.0, and not np.float64(21.0).
+        super().__init__(*(_NUMPY_SCALAR.sub(r"\1\2", x) if type(x) is str else x for x in args))
 
 
 class FitWarning(UserWarning):
