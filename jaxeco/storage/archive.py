@@ -5,14 +5,18 @@ The file has an attribute `jaxeco_format`, a variable for each numeric array, an
 `sha256` covers the manifest and the arrays.
 """
 
+import contextlib
 import datetime
 import decimal
 import hashlib
+import io
 import json
 import numbers
 import os
 import re
-from collections.abc import Mapping
+import signal
+import threading
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -159,15 +163,40 @@ def as_path(path: Any, argument: str) -> Path:
     return Path(path).expanduser()
 
 
-def write(path: Path, kind: str, content: Any) -> None:
+@contextlib.contextmanager
+def _interrupt_deferred() -> Iterator[None]:
+    """Ctrl-C waits until the end. h5py runs finalisers, in which Python would discard it."""
+    handler, pressed = signal.getsignal(signal.SIGINT), []
+    if threading.current_thread() is not threading.main_thread() or not callable(handler):
+        yield
+        return
+    signal.signal(signal.SIGINT, lambda *arguments: pressed.append(arguments))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, handler)
+        if pressed:
+            handler(*pressed[0])
+
+
+def _netcdf(kind: str, arrays: Arrays) -> memoryview:
+    """A file's bytes. HDF5 is kept from the disk, since a failed write crashes the process."""
     import h5netcdf
 
-    arrays = _flatten(content)
-    with drafting(path) as draft, h5netcdf.File(draft, "w") as file:
+    with h5netcdf.File(image := io.BytesIO(), "w") as file:
         file.attrs.update(jaxeco_format=FORMAT, jaxeco_content=kind, sha256=_digest(arrays))
         for name, array in arrays.items():
             file.dimensions[f"{name}_size"] = array.size
             file.create_variable(name, (f"{name}_size",), data=array.ravel())
+    return image.getbuffer()
+
+
+def write(path: Path, kind: str, content: Any) -> None:
+    arrays = _flatten(content)
+    with _interrupt_deferred():
+        image = _netcdf(kind, arrays)
+    with drafting(path) as draft:
+        draft.write_bytes(image)
 
 
 def read(path: Path, kind: str) -> tuple[int, Any]:

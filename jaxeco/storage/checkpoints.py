@@ -20,6 +20,7 @@ from jaxeco.errors import DataError, warn
 from jaxeco.inference.mcmc.progress import Snapshot
 from jaxeco.inference.mcmc.reparameterisation import Guide
 from jaxeco.inference.mcmc.sampling import SamplerConfig
+from jaxeco.io.writing import DiskFullError
 from jaxeco.storage import archive, schema, upgrades
 from jaxeco.storage.schema import Content
 
@@ -156,9 +157,11 @@ class CheckpointFile:
         try:
             archive.write(self.path, "checkpoint", content)
         except DataError as error:
-            # A path that never worked is a slip, and no work is lost by saying so at once.
-            if not self.path.exists():
-                raise
+            if not self.path.exists() and not self.failures:
+                # A path that never worked is a slip, and no work is lost by saying so at once.
+                if not isinstance(error, DiskFullError):
+                    raise
+                warn("checkpoint_behind", f"The run goes on, with no checkpoint yet: {error}")
             self.failures.append(str(error))
         else:
             self.failures.clear()
