@@ -39,9 +39,21 @@ def first_index(*candidates: Any) -> pd.Index | None:
     return next((c.index for c in candidates if isinstance(c, pd.Series | pd.DataFrame)), None)
 
 
+def _is_plain(values: Any) -> bool:
+    return isinstance(values, list | tuple | pd.Categorical) or (
+        isinstance(values, np.ndarray) and values.ndim == 1
+    )
+
+
 def by_id(covariates: dict[str, Any], ids: pd.Index | None) -> dict[str, Any]:
     """Index a table of covariates by its own column of ids, if it has one named like `ids`."""
     key = covariates.get(str(ids.name)) if ids is not None and ids.name is not None else None
+    if isinstance(key, list | tuple | np.ndarray) and np.ndim(key) == 1:
+        covariates = {
+            name: pd.Series(values) if _is_plain(values) and len(values) == len(key) else values
+            for name, values in covariates.items()
+        }
+        key = pd.Series(key)
     if not isinstance(key, pd.Series) or key.index.name is not None:
         return covariates
     return {
@@ -94,10 +106,10 @@ def flat(values: Any, where: str) -> tuple[pd.Series, tuple[int, ...]]:
     if isinstance(values, pd.DataFrame) and values.size:
         return interleave([column for _, column in values.items()]), values.shape
     if isinstance(values, pd.Series | pd.Index | pd.api.extensions.ExtensionArray):
-        return pd.Series(values, copy=True).reset_index(drop=True), values.shape
+        return as_pandas(pd.Series(values, copy=True).reset_index(drop=True)), values.shape
     array = as_array(values, where)
     cells = array.ravel().tolist() if array.dtype == object else array.flatten()
-    return pd.Series(cells, copy=False), array.shape
+    return as_pandas(pd.Series(cells, copy=False)), array.shape
 
 
 def unit_columns(

@@ -13,6 +13,7 @@ from jaxtyping import Bool, Float
 
 from jaxeco.errors import DataError
 from jaxeco.io.names import label
+from jaxeco.io.r_missing import with_nan
 
 MAX_COUNT = 1_000_000
 MAX_CELLS = 100_000_000
@@ -46,19 +47,19 @@ def check_size(shape: tuple[int, ...], where: str, cure: str) -> None:
 
 
 def as_pandas(value: Any) -> Any:
-    """Another library's table or column as pandas holds it; anything else unchanged."""
+    """Another library's table or column as pandas holds it, and R's NA as NaN."""
     if hasattr(value, "to_pandas") and getattr(value, "ndim", 2) <= 2:
-        return value.to_pandas()
-    return value
+        value = value.to_pandas()
+    return with_nan(value)
 
 
 def as_array(value: Any, where: str) -> np.ndarray:
     """Any array-like as an array, with masked entries missing. It may share memory."""
     if isinstance(value, np.ma.MaskedArray):
         kind = float if value.dtype.kind in "biuf" else object
-        return np.asarray(np.ma.filled(value.astype(kind), np.nan))
+        value = np.ma.filled(value.astype(kind), np.nan)
     if not isinstance(value, list | tuple):
-        return np.asarray(value)
+        return np.asarray(with_nan(np.asarray(value)))
     if value and isinstance(value[0], np.ma.MaskedArray):
         value = [as_array(row, where) for row in value]
     try:
@@ -71,14 +72,14 @@ def as_array(value: Any, where: str) -> np.ndarray:
             f"{where}: {found or 'the rows differ in shape'}. Pad the short ones with NaN."
         ) from None
     # NumPy would turn the numbers and NaNs of a list with one word in it into text.
-    return np.array(value, dtype=object) if array.dtype.kind in "US" else array
+    return np.array(value, dtype=object) if array.dtype.kind in "US" else with_nan(array)
 
 
 def as_numbers(values: Any, place: Place) -> Float[np.ndarray, "..."]:
     """A new float array. Missing marks become NaN, and any other word is an error."""
     array = np.asarray(values)
     if array.dtype.kind in "biuf":
-        return np.array(array, dtype=float, order="C")
+        return np.array(with_nan(array), dtype=float, order="C")
     if array.dtype.kind in "mM":
         array = array.astype(str)
     try:
@@ -95,7 +96,7 @@ def as_numbers(values: Any, place: Place) -> Float[np.ndarray, "..."]:
                 "Correct it, or leave the cell blank or NA if there is no value."
             )
         parsed[code] = number
-    return parsed[codes].reshape(array.shape)
+    return np.asarray(with_nan(parsed))[codes].reshape(array.shape)
 
 
 def _number(value: Any) -> float | None:

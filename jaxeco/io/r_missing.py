@@ -1,0 +1,48 @@
+"""R's missing values, as they reach Python in memory.
+
+Among doubles, NA is a signalling NaN, on which some of NumPy's functions warn and `fmax` fails.
+Among integers and logicals it is the least int32.
+"""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+_INTEGER_NA = -(2**31)
+
+
+def _is_na(array: np.ndarray) -> np.ndarray:
+    with np.errstate(invalid="ignore"):
+        return np.asarray((array == np.float64(_INTEGER_NA)) | np.isnan(array))
+
+
+def _logicals(array: np.ndarray) -> np.ndarray:
+    """reticulate shows a logical matrix as the first byte of each int32, so NA looks False."""
+    strides = tuple(4 * np.cumprod([1, *array.shape[:-1]]))
+    from_r = type(array.base).__name__ == "PyCapsule" or getattr(array.base, "dtype", "") == "i4"
+    if not from_r or array.strides != strides:
+        return array
+    cells = np.lib.stride_tricks.as_strided(array.view("u1"), (*array.shape, 4), (*strides, 1))
+    whole = cells.copy().view("i4")[..., 0]
+    return whole if (whole == _INTEGER_NA).any() else array
+
+
+def with_nan(values: Any) -> Any:
+    """An array, Series or DataFrame with plain NaN for R's NA. The original is not changed."""
+    if isinstance(values, np.ndarray):
+        values = _logicals(values) if values.dtype == bool else values
+        if values.dtype.kind in "if" and (missing := _is_na(values)).any():
+            return np.where(missing, np.nan, values)
+    elif isinstance(values, pd.Series):
+        if isinstance(values.dtype, np.dtype) and values.dtype.kind in "if":
+            missing = _is_na(values.to_numpy())
+        else:
+            missing = values.isin([_INTEGER_NA] if values.dtype.kind in "ifO" else []).to_numpy()
+        return values.mask(missing) if missing.any() else values
+    elif isinstance(values, pd.DataFrame):
+        values = values.copy(deep=False)
+        for k, (_, column) in enumerate(list(values.items())):
+            if (plain := with_nan(column)) is not column:
+                values.isetitem(k, plain)
+    return values
