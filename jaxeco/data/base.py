@@ -37,6 +37,7 @@ class Dataset(Generic[R]):
     """A public data class. A subclass names its records: `class Survey(Dataset, records=...)`."""
 
     _records: R
+    _read_as: tuple[str, ...] = ()  # lines of the repr that say what each column was taken for
     _kinds: ClassVar[dict[type[Records], type["Dataset"]]] = {}
 
     def __init_subclass__(cls, records: type[R] | None = None) -> None:
@@ -45,9 +46,9 @@ class Dataset(Generic[R]):
             Dataset._kinds[records] = cls
 
     @classmethod
-    def _of(cls, records: R) -> Self:
+    def _of(cls, records: R, read_as: tuple[str, ...] = ()) -> Self:
         data = cls.__new__(cls)
-        data._records = records
+        data._records, data._read_as = records, read_as
         return data
 
 

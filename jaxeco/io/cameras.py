@@ -1,30 +1,40 @@
-"""The two tables of a camera study, in camtrapR's layout or Camtrap DP's."""
+"""The two tables of a camera study, as camtrapR, Camtrap DP or Wildlife Insights lays them out."""
 
-import os
 import re
-from collections.abc import Sequence
-from pathlib import Path
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool
 
 from jaxeco.errors import DataError, listing, warn
+from jaxeco.io import roles
+from jaxeco.io.camera_folders import two_tables
+from jaxeco.io.camera_species import named_animals
 from jaxeco.io.names import find_column, label
 from jaxeco.io.tables.table import Table, as_table
-from jaxeco.io.tables.timestamps import Times, read_times
-from jaxeco.io.text import is_path
+from jaxeco.io.tables.timestamps import DAY, Times, read_times, time_of_day
 
-# The names that each column may have: Camtrap DP's, camtrapR's, and a plain one.
-_STATION = ("Station", "site")
-_START = ("deploymentStart", "Setup_date", "start")
-_END = ("deploymentEnd", "Retrieval_date", "end")
-_TIME = ("eventStart", "DateTimeOriginal", "timestamp")
-_SPECIES = ("scientificName", "Species")
-_SEASON = ("session", "season")
-_DEPLOYMENT = "deploymentID"
-_PROBLEM = r"problem[\W_]*(\d*)[\W_]*(?:(from|start|begin)|to|end|until)"
+# The names that each column may have, in order of preference.
+_NAMES = {
+    "station": ("Station", "site"),
+    "location": ("locationID", "locationName", "placename"),
+    "deployment": ("deploymentID",),
+    "start": ("deploymentStart", "Setup_date", "start", "start_date"),
+    "end": ("deploymentEnd", "Retrieval_date", "end", "end_date"),
+    "start's hour": ("Setup_time", "start_time"),
+    "end's hour": ("Retrieval_time", "end_time"),
+    "time": ("eventStart", "DateTimeOriginal", "timestamp", "DateTime", "Date", "start_time"),
+    "hour": ("Time",),
+    "species": ("scientificName", "Species"),
+    "season": ("session", "season"),
+}
+_PLACES = {
+    "north": ("latitude", "lat", "utmy|northing"),
+    "east": ("longitude", "long?", "utmx|easting"),
+}
+_PROBLEM = r"problem(\d*)(?:(from|start|begin)|to|end|until)"
+_FAR = 2.0  # km, between cameras that can hardly be at one station
 
 
 class Deployments(NamedTuple):
@@ -33,10 +43,11 @@ class Deployments(NamedTuple):
     key: Any  # the column by which records refer to their deployment or station
     season: Any | None
     times: dict[Any, Times]  # by column: the start, the end, then each problem's two ends
+    hours: list[Any]  # columns with the times of day of the start and the end
 
     @property
     def covariates(self) -> list[Any]:
-        taken = [self.season, *self.times]
+        taken = [self.season, *self.times, *self.hours]
         frame = self.table.frame
         return [name for name in frame if name not in taken and frame[name].notna().any()]
 
@@ -49,79 +60,162 @@ class Photos(NamedTuple):
     times: Times
 
 
-def read_cameras(records: Any, deployments: Any, wanted: list[str]) -> tuple[Photos, Deployments]:
-    """The records of animals and of the `wanted` species, and the deployments."""
-    records, deployments = _paths(records, deployments)
-    times = "|".join([*_START, *_END, _PROBLEM, _DEPLOYMENT])
-    placed = as_table(deployments, "deployments", [*_STATION, "locationID", *_SEASON], times)
-    seen = as_table(records, "records", text="|".join([*_TIME, *_STATION, *_SPECIES, _DEPLOYMENT]))
-    by_deployment = all(_find(each, [_DEPLOYMENT]) is not None for each in (placed, seen))
-    keys = [
-        _need(each, [_DEPLOYMENT] if by_deployment else _STATION, "the station")
-        for each in (placed, seen)
-    ]
-    columns = [_need(placed, _START, "the start"), _need(placed, _END, "the end")]
-    columns += _problem_columns(placed)
+def read_cameras(
+    records: Any, deployments: Any, wanted: list[str]
+) -> tuple[Photos, Deployments, tuple[str, ...]]:
+    """The records of animals and of the `wanted` species, the deployments, and lines for a repr."""
+    records, deployments = two_tables(records, deployments)
+    ids = [*_NAMES["station"], *_NAMES["location"], *_NAMES["season"]]
+    text = _pattern("start", "end", "deployment")
+    placed = as_table(deployments, "deployments", ids, f"{text}|{_PROBLEM}")
+    text = _pattern("time", "hour", "station", "location", "species", "deployment")
+    seen = as_table(records, "records", text=f"{text}|eventend|eventid")
+    keys = _keys(placed, seen)
+    ends = {role: _need(placed, role) for role in ("start", "end")}
+    columns = [*ends.values(), *_problem_columns(placed)]
     spans = dict(zip(columns, read_times(placed, columns), strict=True))
-    time, species = _need(seen, _TIME, "the date and time"), _need(seen, _SPECIES, "the species")
-    if _find(seen, ["observationType"]) is not None:
-        seen = _rows(seen, _are_animals(seen, species, wanted))
-    photos = Photos(seen, keys[1], species, time, read_times(seen, [time])[0])
-    for name in columns[:2]:
+    hours: list[Any] = []
+    for role, name in ends.items():
         _check_complete(placed, name, spans[name])
-    _check_complete(seen, time, photos.times)
-    _warn_of_clocks(placed, keys[0])
-    return photos, Deployments(placed, _station(placed), keys[0], _find(placed, _SEASON), spans)
+        spans[name], hour = _with_hours(placed, name, spans[name], f"{role}'s hour")
+        ends[role], hours = [name, *hour], hours + hour
+    taken = {"station": keys[1], "species": _need(seen, "species"), "time": _need(seen, "time")}
+    seen, names = named_animals(seen, taken, wanted)
+    time = taken["time"]
+    _check_complete(seen, time, times := read_times(seen, [time])[0])
+    times, hour = _with_hours(seen, time, times, "hour")
+    _warn_of_faults(placed, keys[0])
+    placed, station = _stations(placed, keys[0])
+    found = {"station": station, **ends, "season": _find(placed, "season")}
+    found |= {"out of action": columns[2:]}
+    lines = (
+        roles.describe("records read as", taken | {"species": names, "time": [time, *hour]}),
+        roles.describe("deployments read as", {role: x for role, x in found.items() if x}),
+    )
+    return (
+        Photos(seen, keys[1], taken["species"], time, times.exact() if hour else times),
+        Deployments(placed, station, keys[0], found["season"], spans, hours),
+        lines,
+    )
 
 
-def _paths(records: Any, deployments: Any) -> tuple[Any, Any]:
-    folder = Path(os.path.expanduser(records)) if is_path(records) else None
-    if folder is not None and folder.name == "datapackage.json":
-        folder = folder.parent
-    if folder is not None and os.path.isdir(folder):
-        if deployments is not None:
-            raise DataError(
-                f"records is the folder {str(folder)!r}, which has its own deployments. Leave out "
-                "deployments=, and name the other arguments, as in days=7."
-            )
-        return folder / "observations.csv", folder / "deployments.csv"
-    if deployments is None:
+def _pattern(*wanted: str) -> str:
+    return "|".join(roles.spelling(name) for role in wanted for name in _NAMES[role])
+
+
+def _find(table: Table, role: str) -> Any | None:
+    names = [roles.spelling(each) for each in _NAMES.get(role, [role])]
+    return roles.by_name(table.frame.columns, {role: names}, table.source).get(role)
+
+
+def _need(table: Table, role: str) -> Any:
+    if (found := _find(table, role)) is None:
         raise DataError(
-            "from_cameras needs deployments=, a table of when each camera ran; or as records, "
-            "the folder of a Camtrap DP, unzipped. Records alone cannot show the zeros."
-        )
-    return records, deployments
-
-
-def _find(table: Table, names: Sequence[str]) -> Any | None:
-    found = (find_column(name, table.frame.columns, table.source) for name in names)
-    return next((each for each in found if each is not None), None)
-
-
-def _need(table: Table, names: Sequence[str], what: str) -> Any:
-    if (found := _find(table, names)) is None:
-        raise DataError(
-            f"{table.source} has no column for {what}. Call it {' or '.join(map(repr, names))}. "
-            f"Its columns are {listing(table.frame.columns)}."
+            f"{table.source} has no column for the {role}. Call it one of "
+            f"{listing(_NAMES[role][:3])}. Its columns are {listing(table.frame.columns)}."
         )
     return found
 
 
-def _station(table: Table) -> list[Any]:
-    """Camtrap DP need not name its locations, but must give their coordinates."""
-    if (station := _find(table, _STATION)) is not None:
-        return [station]
-    for names in (["locationID"], ["locationName"], ["latitude", "longitude"]):
-        found = [_find(table, [name]) for name in names]
-        if None not in found and table.frame[found].replace("", None).notna().all(axis=None):
-            return found
-    return [_need(table, ["locationID", *_STATION], "the station")]
+def _keys(placed: Table, seen: Table) -> list[Any]:
+    """The column of each table by which records refer to their deployment, or else station."""
+    pairs = {
+        name: pair
+        for name in ("deployment", "station", *_NAMES["location"])
+        if None not in (pair := [_find(each, name) for each in (placed, seen)])
+    }
+    # Deployments may be numbered afresh at each station.
+    if (
+        len(pairs) > 1
+        and "deployment" in pairs
+        and not placed.frame[pairs["deployment"][0]].is_unique
+    ):
+        del pairs["deployment"]
+    return next(iter(pairs.values()), None) or [_need(each, "station") for each in (placed, seen)]
+
+
+def _with_hours(table: Table, name: Any, times: Times, role: str) -> tuple[Times, list[Any]]:
+    """Dates with the times of day that another column gives them, and that column if any."""
+    # Wildlife Insights writes its dates as midnights, and a workbook does so beside a time.
+    column = _find(table, role)
+    if (column or roles.spelling(name) in ("startdate", "enddate")) and not (
+        times.clock % DAY
+    ).any():
+        times = times._replace(is_date=~times.zoned)
+    if column is None or not times.is_date.any():
+        return times, []
+    if (part := time_of_day(table.frame[column])) is None:
+        cure = "Write them as 17:30 or 17:30:00, or rename it."
+        roles.warn_of_unused(table.source, [column], f"the times of day of {name!r}", cure)
+        return times, []
+    return times._replace(part=part), [column]
+
+
+def _stations(table: Table, key: Any) -> tuple[Table, list[Any]]:
+    """The columns that name each deployment's station, in a table where far places differ."""
+    frame = table.frame
+    places = list(roles.by_name(frame.columns, _PLACES, table.source).values())
+    station = _find(table, "station")
+    # Camtrap DP need not name its locations, but must give their coordinates.
+    choices = [[_find(table, name)] for name in _NAMES["location"]]
+    for found in (
+        [[station]] if station else [*choices, [_find(table, x) for x in ("latitude", "longitude")]]
+    ):
+        if station or (None not in found and frame[found].replace("", None).notna().all(axis=None)):
+            break
+    else:
+        found = [_need(table, "station")]
+    name = found[0]
+    if key != name and (owners := frame.groupby(key, observed=True)[name].nunique()).max() > 1:
+        raise DataError(
+            f"{table.source}: {key} {label(owners.idxmax())!r} is at several stations, so its "
+            "records cannot be placed. Give each deployment its own id."
+        )
+    if len(found) > 1 or len(places) < 2:
+        return table, found
+    anchor = _anchors(frame[name], frame[places])
+    far = (pd.Series(anchor).groupby(frame[name].to_numpy()).transform("nunique") > 1).to_numpy()
+    if not far.any():
+        return table, found
+    # Neither standard makes the name of a place unique, as it does an id.
+    split = roles.spelling(name).endswith("name") and key != name
+    row = int(np.argmax(far))
+    warn(
+        "similar_names",
+        f"{table.place(name)(row)}: {label(frame[name].iloc[row])!r} is at places more than "
+        f"{_FAR:g} km apart, which count as {'different sites' if split else 'one site'}. Give "
+        "each place its own name, or if they are one site, the same coordinates.",
+    )
+    if split:
+        at = [f" at {label(tuple(xy))}" for xy in frame[places].to_numpy()[anchor]]
+        names = [label(x) + (at[k] if far[k] else "") for k, x in enumerate(frame[name])]
+        table = replace(table, frame=frame.assign(**{str(name): names}))
+    return table, found
+
+
+def _anchors(stations: pd.Series, places: pd.DataFrame) -> np.ndarray:
+    """For each row, the first row of its station that is not far from it."""
+    north, east = places.apply(pd.to_numeric, errors="coerce").to_numpy(float, na_value=np.nan).T
+    degrees = roles.spelling(places.columns[0]).startswith("lat") and not (abs(north) > 90).any()
+
+    def far(one: int, other: int) -> bool:
+        up, across = north[one] - north[other], east[one] - east[other]
+        if degrees:
+            return bool(111.2 * np.hypot(up, across * np.cos(np.radians(north[one]))) > _FAR)
+        return bool(np.hypot(up, across) > 1000 * _FAR)
+
+    anchor, known = np.arange(len(north)), dict[Any, list[int]]()
+    for row in np.argsort(np.isnan(north + east), kind="stable"):
+        firsts = known.setdefault(stations.iloc[row], [])
+        anchor[row] = next((k for k in firsts if not far(k, row)), row)
+        firsts.extend([row] if anchor[row] == row else [])
+    return anchor
 
 
 def _problem_columns(table: Table) -> list[Any]:
     pairs: dict[str, dict[str, Any]] = {}
     for name in table.frame.columns:
-        if not (parts := re.fullmatch(_PROBLEM, str(name).strip().lower())):
+        if not (parts := re.fullmatch(_PROBLEM, roles.spelling(name))):
             continue
         if pairs.setdefault(parts[1], {}).setdefault("from" if parts[2] else "to", name) != name:
             raise DataError(f"{table.source}: {name!r} is given twice. Number each problem.")
@@ -134,43 +228,12 @@ def _problem_columns(table: Table) -> list[Any]:
     return [pair[end] for pair in pairs.values() for end in ("from", "to")]
 
 
-def _are_animals(table: Table, species: Any, wanted: list[str]) -> Bool[np.ndarray, " rows"]:
-    """Camtrap DP's named animals. An event's own verdict overrules those on its single images."""
-
-    def text(name: Any) -> pd.Series:
-        cells = table.frame[name].astype(object)
-        return cells.where(cells.notna(), "").map(label).str.casefold()
-
-    names, kind = text(species), text(_find(table, ["observationType"]))
-    known = kind.isin(["animal", "human", "vehicle", "blank", "unknown", "unclassified"])
-    for row in np.flatnonzero(~known & (names != ""))[:1]:
-        raise DataError(
-            f"{table.place('observationType')(row)}: {kind.iloc[row]!r} is not one of Camtrap "
-            "DP's types. Write 'animal' for an animal."
-        )
-    asked = names.isin([each.casefold() for each in wanted])
-    kept = ((kind == "animal") | asked) & (names != "")
-    level, *event = (_find(table, [name]) for name in ("observationLevel", _DEPLOYMENT, "eventID"))
-    if level is not None and None not in event:
-        whole, events = text(level) == "event", pd.MultiIndex.from_arrays(list(map(text, event)))
-        judged = whole & (kind != "unclassified") & (text(event[1]) != "")
-        kept &= whole | ~events.isin(events[judged.to_numpy()])
-    if not kept.any():
-        raise DataError(f"{table.source} has no record of a named animal. Check the file.")
-    return kept.to_numpy()
-
-
-def _rows(table: Table, kept: Bool[np.ndarray, " rows"]) -> Table:
-    lines = None if table.lines is None else np.asarray(table.lines)[kept].tolist()
-    return Table(table.frame[kept], table.source, lines)
-
-
 def _check_complete(table: Table, name: Any, times: Times) -> None:
     for row in np.flatnonzero(np.isnan(times.clock))[:1]:
         raise DataError(
             f"{table.place(name)(row)}: the time is missing. Fill it in, or remove the row."
         )
-    if find_column(name, (_START[0], _END[0], _TIME[0]), table.source):
+    if find_column(name, [_NAMES[role][0] for role in ("start", "end", "time")], table.source):
         # Its two tables are often in different zones, so bare clock times do not line up.
         for row in np.flatnonzero(~times.zoned)[:1]:
             raise DataError(
@@ -180,8 +243,8 @@ def _check_complete(table: Table, name: Any, times: Times) -> None:
             )
 
 
-def _warn_of_clocks(table: Table, key: Any) -> None:
-    if (name := _find(table, ["timestampIssues"])) is not None:
+def _warn_of_faults(table: Table, key: Any) -> None:
+    if (name := _find(table, "timestampIssues")) is not None:
         doubted = table.frame[name].map(label).str.lower().isin(["true", "1"])
         if doubted.any():
             warn(
@@ -190,3 +253,8 @@ def _warn_of_clocks(table: Table, key: Any) -> None:
                 "their records may fall in the wrong occasions. Correct the times, or leave those "
                 "deployments out of both tables.",
             )
+    if (name := _find(table, "camera_functioning")) is not None:
+        state = table.frame[name].dropna().map(roles.spelling)
+        if not state.isin(["camerafunctioning", "functioning", "true", "yes", "1"]).all():
+            cure = "Check that each such deployment ends when its camera stopped, then drop it."
+            roles.warn_of_unused(table.source, [name], "failures that cut the effort short", cure)

@@ -24,8 +24,11 @@ _MONTH = "(?:Jan|Feb|Mar|Apr|May|Jun|Jul|Aug|Sep|Oct|Nov|Dec)"
 _MADE_A_DATE = re.compile(rf"[0-9]{{1,2}}-{_MONTH}|{_MONTH}-[0-9]{{2}}")
 
 
-def check_ids(ids: Iterable[Any], place: Place) -> None:
-    """Refuse a failed formula among distinct ids, and warn of the first that looks damaged."""
+def check_ids(ids: Iterable[Any], place: Place, *, case: bool = False) -> None:
+    """Refuse a failed formula among distinct ids, and warn of the first that looks damaged.
+
+    With `case`, two that differ only in case are in doubt too.
+    """
     if getattr(getattr(ids, "dtype", None), "kind", "O") in "biufmM":
         return
     ids = ids.tolist() if hasattr(ids, "tolist") else ids  # An index is slow to walk through.
@@ -39,7 +42,7 @@ def check_ids(ids: Iterable[Any], place: Place) -> None:
             f"{place(texts[text])}: {text!r} is a spreadsheet's error, not an id. Mend the cell, "
             "and save the file again."
         )
-    for text, problem in _suspects(list(texts)):
+    for text, problem in _suspects(list(texts), case):
         warn(
             "similar_names",
             f"{place(texts[text])}: {text!r} counts as an id of its own, but {problem}",
@@ -47,7 +50,7 @@ def check_ids(ids: Iterable[Any], place: Place) -> None:
         return
 
 
-def _suspects(texts: list[str]) -> Iterator[tuple[str, str]]:
+def _suspects(texts: list[str], case: bool) -> Iterator[tuple[str, str]]:
     for text in filter(ROUNDED.fullmatch, texts):
         yield text, "a spreadsheet has rounded it, which may have merged ids. Save ids as text."
     for sound, damaged, problem in (
@@ -65,3 +68,8 @@ def _suspects(texts: list[str]) -> Iterator[tuple[str, str]]:
     for text in filter(_WHOLE.fullmatch, texts):
         if (other := spellings.setdefault(text.lstrip("0"), text)) != text:
             yield text, f"is the same number as {other!r}. Spell them alike, or rename one."
+    spellings = {}
+    for text in texts:
+        bare = " ".join(text.strip(".,;:`").split())
+        if (other := spellings.setdefault(bare.casefold() if case else bare, text)) != text:
+            yield text, f"is all but the same as {other!r}. Spell them alike, or rename one."

@@ -33,7 +33,7 @@ def test_usage_covariates_deaths_and_names_that_look_like_numbers(read):
         assert records.trapping.effort[0].T.tolist() == [[1, 1, 1], [1, 0, 1]]
         assert records.trapping.cells.columns["bait"].values.tolist() == ["fish", "none"]
         assert records.animals["sex"].tolist() == ["F", "M", "M"]
-    assert data.summary()["seasons"].loc[7].tolist() == [3, 2, 2, 3, 1, 1, 1]
+    assert data.summary()["seasons"].loc[7].tolist() == [3, 2, 2, 3, 1, 1, 1, 5]
 
 
 @pytest.mark.parametrize(
@@ -101,7 +101,7 @@ def test_a_mask_with_rounded_coordinates_and_holes(read):
         ({"mask": "0 0\n10 0\n0 25\n10 25\n"}, "not a grid of square cells"),
         ({"mask": "0 0\n10 0\n0 20\n10 20\n"}, "not a grid of square cells"),
         ({"mask": "0 0\n10 0\n0 10\n0 10\n"}, "line 4 repeats a point"),
-        ({"detector": "single"}, "multi"),
+        ({"detector": "polygon"}, "multi"),
     ],
 )
 def test_bad_files(read, given, message):

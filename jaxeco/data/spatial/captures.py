@@ -10,7 +10,7 @@ from jaxeco.data import covariates
 from jaxeco.data.base import Dataset
 from jaxeco.data.spatial import tables
 from jaxeco.data.spatial.records import DETECTORS, SpatialRecords
-from jaxeco.data.summaries import Summary
+from jaxeco.data.summaries import Summary, whole_numbers
 from jaxeco.errors import choice, listing
 
 if TYPE_CHECKING:
@@ -33,6 +33,7 @@ class SpatialCaptures(Dataset[SpatialRecords], records=SpatialRecords):
             by season, or one with a column `season`.
         detector: "multi" for traps that hold an animal for the occasion; "proximity" for those
             that record it as present, at any number of them; "count" for those that count visits.
+            "single", for traps that hold one animal at a time, is fitted as "multi".
         mask: The habitat: `x` and `y` of the middles of square cells, and any covariates.
         occasions: How many there were: a number, or a dict by season. By default as many as the
             effort has, or else up to the season's last capture.
@@ -61,7 +62,7 @@ class SpatialCaptures(Dataset[SpatialRecords], records=SpatialRecords):
         occasion_covs: Any = None,
     ) -> None:
         detector = choice("detector", detector, DETECTORS)
-        self._records = tables.records(
+        self._records, self._read_as = tables.records(
             captures, traps, detector, mask, occasions, effort, season_covs, occasion_covs
         )
 
@@ -93,7 +94,11 @@ class SpatialCaptures(Dataset[SpatialRecords], records=SpatialRecords):
         return None if habitat is None else habitat.table.copy()
 
     def summary(self) -> Summary:
-        """Tables by name: "totals" and "seasons". A move is a recapture in another place."""
+        """Tables by name: "totals" and "seasons".
+
+        A move is a recapture in another place. A season's effort is its number of trap-occasions,
+        or the sum of their efforts.
+        """
         records, trapping = self._records, self._records.trapping
         (animal, _, trap), count = records.captures, len(trapping.seasons)
         season = records.season[animal]
@@ -110,6 +115,7 @@ class SpatialCaptures(Dataset[SpatialRecords], records=SpatialRecords):
         }
         table = pd.DataFrame(columns, trapping.seasons.rename("season"))
         totals = {"traps": len(trapping.xy), **table.iloc[:, 2:].sum()}
+        table["effort"] = whole_numbers(trapping.effort.sum((1, 2)))
         return Summary(totals | {"longest move (m)": step.max(initial=0)}, seasons=table)
 
     def plot(self) -> "Figure":
@@ -133,10 +139,11 @@ class SpatialCaptures(Dataset[SpatialRecords], records=SpatialRecords):
     def __repr__(self) -> str:
         records, trapping = self._records, self._records.trapping
         seasons, occasions, traps = trapping.effort.shape
+        detector = "single, fitted as multi" if trapping.single else trapping.detector
         lines = [
             f"SpatialCaptures of {records.seen.sum():,.0f} animals in "
             f"{records.captures.shape[1]:,} captures",
-            f"  {seasons} season(s) x {occasions} occasions x {traps} traps ({trapping.detector})",
+            f"  {seasons} season(s) x {occasions} occasions x {traps} traps ({detector})",
             *covariates.describe(trapping.cells),
         ]
         if (habitat := trapping.habitat) is not None:
@@ -144,7 +151,7 @@ class SpatialCaptures(Dataset[SpatialRecords], records=SpatialRecords):
                 f"  mask of {habitat.area:,.4g} ha in cells of {habitat.spacing:g} m: "
                 f"{listing(habitat.table)}"
             )
-        return "\n".join(lines)
+        return "\n".join([*lines, *self._read_as])
 
 
 def read_secr(

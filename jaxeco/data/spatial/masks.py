@@ -2,15 +2,17 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
 from jaxeco.errors import DataError
-from jaxeco.io.secr import mask_table
+from jaxeco.io import roles
+from jaxeco.io.secr import Named
 from jaxeco.io.tables.table import Table
+from jaxeco.io.usage import is_binary
 from jaxeco.io.values import refuse
 
 Places = Float[np.ndarray, "places 2"]
@@ -34,6 +36,18 @@ def nearest(places: Places, others: Places, k: int = 1) -> tuple[np.ndarray, np.
 
 def distances(places: Places, others: Places) -> Float[np.ndarray, "places others"]:
     return np.sqrt(sum((places[:, k, None] - others[:, k]) ** 2 for k in range(2)))
+
+
+def habitat_only(mask: Named) -> Named:
+    """As in secr, a column HABITAT of 0s and 1s leaves out the points that are not habitat."""
+    table = mask.table
+    flags = [x for x in roles.matching(table.frame, "habitat") if is_binary(table, [x])]
+    if "HABITAT" in flags:
+        kept = table.only(table.numbers(["HABITAT"])[:, 0] == 1)
+        return Named(kept, mask.taken | {"habitat": "HABITAT"})
+    cure = "Call it 'HABITAT' to leave out the points with 0, or give a covariate another name."
+    roles.warn_of_unused(table.source, flags, "which points are habitat", cure)
+    return mask
 
 
 def _check_size(points: float, spacing: float) -> None:
@@ -63,9 +77,13 @@ class Mask:
         return len(self.table) * self.cell_area
 
     @classmethod
-    def read(cls, source: Any) -> Self:
+    def read(cls, table: Table) -> Self:
         """A user's mask. Its spacing sets the area, so it must be a grid of squares."""
-        table = mask_table(source)
+        if len(table.frame) > MAX_POINTS:
+            raise DataError(
+                f"{table.source} has {len(table.frame):,} points, and the limit is {MAX_POINTS:,}. "
+                "Use larger cells, or leave out those that are far from every trap."
+            )
         xy = coordinates(table)
         if len(xy) < 4:
             raise DataError(f"{table.source} has {len(xy)} point(s). Give a grid of the habitat.")

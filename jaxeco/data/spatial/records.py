@@ -14,7 +14,7 @@ from jaxeco.data.spatial.masks import Mask, Places
 from jaxeco.errors import DataError
 from jaxeco.io.values import frozen
 
-DETECTORS = ("multi", "proximity", "count")
+DETECTORS = ("multi", "proximity", "count", "single")
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +26,7 @@ class Trapping:
     effort: Float[np.ndarray, "seasons occasions traps"]  # 0 where a trap was not set
     detector: str
     habitat: Mask | None
+    single: bool = False  # whether the "multi" traps really hold one animal at a time
 
     @property
     def seasons(self) -> pd.Index:
@@ -141,7 +142,7 @@ class SpatialRecords:
             "season": self.season,
             "lost": self.lost,
             "captures": self.captures,
-        }
+        } | ({"single": True} if trapping.single else {})
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> Self:
@@ -152,5 +153,6 @@ class SpatialRecords:
             frozen(state["effort"]),
             state["detector"],
             mask and Mask(mask["table"], mask["spacing"]),
+            state.get("single", False),
         )
         return cls.of(trapping, *(state[x] for x in ("animals", "season", "lost", "captures")))

@@ -1,23 +1,27 @@
 """Tables of captures and traps, checked against each other and turned into records."""
 
+import re
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float, Int
 
 from jaxeco.data import covariates
 from jaxeco.data.cells import Cells, Column
 from jaxeco.data.keys import first_rows, pick
-from jaxeco.data.spatial.masks import Mask, coordinates, nearest
+from jaxeco.data.spatial import doubts
+from jaxeco.data.spatial.masks import Mask, coordinates, habitat_only, nearest
 from jaxeco.data.spatial.records import SpatialRecords, Trapping
 from jaxeco.errors import DataError, listing, whole
-from jaxeco.io import secr
+from jaxeco.io import roles, secr, usage
 from jaxeco.io.ids import check_ids
 from jaxeco.io.names import label
-from jaxeco.io.tables.table import Table
+from jaxeco.io.secr import Named
+from jaxeco.io.tables.table import Table, as_table
+from jaxeco.io.text import is_path
 from jaxeco.io.values import as_array, as_numbers, check_size, frozen, refuse
 
 _FACTORS = {"season": ("season",), "time": ("occasion",), "trap": ("trap",)}
@@ -28,12 +32,10 @@ def _labels(table: Table, column: str) -> pd.Index:
     values = table.frame[column]
     for row in np.flatnonzero(values.isna())[:1]:
         raise DataError(f"{table.place(column)(row)} is empty. Fill it in.")
-    return pd.Index([label(each) for each in values], dtype=object)
-
-
-def _rows(table: Table, kept: Bool[np.ndarray, " rows"]) -> Table:
-    lines = None if table.lines is None else np.asarray(table.lines)[kept].tolist()
-    return Table(table.frame[kept], table.source, lines)
+    texts = [label(each) for each in values]
+    if column == "season":  # A year that was saved as 2023.0 is 2023.
+        texts = [re.sub(r"^([0-9]+)\.0$", r"\1", each) for each in texts]
+    return pd.Index(texts, dtype=object)
 
 
 def _in_order(names: Any) -> list[str]:
@@ -55,20 +57,27 @@ def _by_season(given: Any, seasons: list[str], argument: str) -> list[Any]:
     return [known[each] for each in seasons]
 
 
-def _trap_tables(traps: Any) -> Table | dict[str, Table]:
+def _trap_tables(traps: Any, *, own_usage: bool) -> Named | dict[str, Named]:
     """One table for all the seasons, or one for each."""
-    if isinstance(traps, Mapping) and not {"x", "y"} <= {str(x).casefold() for x in traps}:
-        return {label(season): secr.trap_table(each) for season, each in traps.items()}
-    table = secr.trap_table(traps)
+
+    def read(source: Any) -> Named:
+        found = secr.trap_table(source)
+        return usage.with_usage(found) if own_usage else found
+
+    if isinstance(traps, Mapping) and not roles.matching(traps, "|".join(secr.NAMES["x"])):
+        return {label(season): read(each) for season, each in traps.items()}
+    table, taken = read(traps)
     if "season" not in table.frame:
-        return table
+        return Named(table, taken)
     season = _labels(table, "season")
-    return {each: _rows(table, season == each) for each in season.unique()}
+    return {each: Named(table.only(season == each), taken) for each in season.unique()}
 
 
-def _effort(table: Table, given: Any, occasions: int | None, last: int) -> Float[np.ndarray, "t k"]:
-    """One season's effort. `last` is the latest occasion that its captures name."""
-    effort, where = secr.usage_of(table), table.source
+def _effort(
+    table: Table, effort: np.ndarray | None, given: Any, occasions: int | None, last: int
+) -> Float[np.ndarray, "t k"]:
+    """One season's `effort`, or that `given`. `last` is the latest occasion of its captures."""
+    where = table.source
     if given is not None:
         if effort is not None:
             raise DataError(f"{where} gives each trap's usage already. Leave out effort=.")
@@ -129,20 +138,20 @@ def _trap_columns(
         yield str(name), Column(pick(frame[name], source), axes)
 
 
-def _place_columns(table: Table, traps: list[Table]) -> Table:
+def _place_columns(table: Table, traps: list[Table]) -> list[Any]:
     """secr's other layout has x and y where the trap would be, and nothing to say so."""
     columns = list(table.frame.columns)
-    if "trap" not in columns or columns[-1] == "trap" or not len(table.frame):
-        return table
+    if "trap" not in columns or "x" in columns or columns[-1] == "trap" or not len(table.frame):
+        return []
     pair = columns[columns.index("trap") :][:2]
     xy = table.frame[pair].apply(pd.to_numeric, errors="coerce").to_numpy(float)
     places = np.vstack([coordinates(each) for each in traps])
     if not np.isfinite(xy).all() or np.mean(nearest(xy, places)[0] < _AT_A_TRAP) < 0.5:
-        return table
-    named = np.mean(_labels(table, "trap").isin([x for t in traps for x in _labels(t, "trap")]))
-    if named == 1 and nearest(xy, places)[0].max() >= _AT_A_TRAP:
-        return table
-    return replace(table, frame=table.frame.drop(columns=pair).assign(x=xy[:, 0], y=xy[:, 1]))
+        return []
+    named = _labels(table, "trap").isin([x for t in traps for x in _labels(t, "trap")]).all()
+    if named and nearest(xy, places)[0].max() >= _AT_A_TRAP:
+        return []
+    return pair
 
 
 def _traps_of(table: Table, traps: Table) -> Int[np.ndarray, " captures"]:
@@ -204,20 +213,33 @@ def _check_captures(
 
 
 def _other_columns(
-    seasons: pd.Index, occasions: int, season_covs: Any, occasion_covs: Any
+    seasons: pd.Index, occasions: int, season_covs: Any, occasion_covs: Any, *, planned: bool
 ) -> Iterator[tuple[str, Column]]:
-    given = covariates.named(season_covs, "season_covs")
-    if "season" in given:
-        given = covariates.by_id(given, seasons.rename("season"))
-        del given["season"]
+    """The seasons are `planned` if the user listed them, and so knows their order."""
+    if is_path(season_covs):
+        season_covs = as_table(season_covs, text=secr.NAMES["season"][0]).frame
+    given, names = covariates.named(season_covs, "season_covs"), [label(x) for x in seasons]
+    for key in roles.by_name(given, {"season": secr.NAMES["season"][:1]}, "season_covs").values():
+        # Beside labels of its own, a column such as `season` = "wet" is a covariate.
+        if key == "season" or set(map(label, given[key])) & set(names):
+            given = covariates.by_id(given, seasons.rename(key))
+            del given[key]
+    by_occasion = covariates.named(occasion_covs, "occasion_covs")
+    if not planned:
+        grids = [each for each in by_occasion.values() if as_array(each, "occasion_covs").ndim > 1]
+        doubts.check_season_order(names, given.values(), "season_covs")
+        doubts.check_season_order(names, grids, "occasion_covs")
     yield from covariates.unit_columns(given, seasons, len(seasons), "season_covs", "season")
     sizes = {"season": len(seasons), "occasion": occasions}
-    given = covariates.named(occasion_covs, "occasion_covs")
-    yield from covariates.grid_columns(given, seasons, sizes, "occasion_covs")
+    yield from covariates.grid_columns(by_occasion, seasons, sizes, "occasion_covs")
 
 
 def _trapping(
-    tables: list[Table], efforts: list[np.ndarray], seasons: list[str], detector: str, mask: Any
+    tables: list[Table],
+    efforts: list[np.ndarray],
+    seasons: list[str],
+    detector: str,
+    mask: Named | None,
 ) -> tuple[Trapping, list[np.ndarray]]:
     names, xy, rows = _lay_out(tables)
     shape = len(seasons), max(map(len, efforts)), len(xy)
@@ -234,8 +256,9 @@ def _trapping(
         "trap": names,
     }
     cells = Cells(axes, dict(_trap_columns(tables, rows, len(xy))), _FACTORS)
-    habitat = None if mask is None else Mask.read(mask)
-    return Trapping(cells, frozen(xy), frozen(effort), detector, habitat), rows
+    habitat, single = mask and Mask.read(mask.table), detector == "single"
+    detector = "multi" if single else detector
+    return Trapping(cells, frozen(xy), frozen(effort), detector, habitat, single), rows
 
 
 def records(
@@ -247,13 +270,12 @@ def records(
     effort: Any,
     season_covs: Any,
     occasion_covs: Any,
-) -> SpatialRecords:
-    """The arguments are those of `SpatialCaptures`."""
+) -> tuple[SpatialRecords, tuple[str, ...]]:
+    """From the arguments of `SpatialCaptures`; and what each table's columns were taken for."""
     empty = Table(pd.DataFrame(columns=["season", "animal", "occasion", "trap"]), "captures")
-    table, layouts = (
-        empty if captures is None else secr.capture_table(captures),
-        _trap_tables(traps),
-    )
+    table, taken = (empty, {}) if captures is None else secr.capture_table(captures)
+    layouts = _trap_tables(traps, own_usage=effort is None)
+    mask = None if mask is None else habitat_only(secr.mask_table(mask))
     planned = [
         label(x) for each in (layouts, occasions, effort) if isinstance(each, Mapping) for x in each
     ]
@@ -264,41 +286,48 @@ def records(
             )
         table = replace(table, frame=table.frame.assign(season=(planned or ["1"])[0]))
     for column in ("season", "animal"):
-        check_ids(_labels(table, column), table.place(column))
+        check_ids(_labels(table, column), table.place(column), case=True)
     seasons = _in_order([*planned, *_labels(table, "season")]) or ["1"]
-    tables = _by_season(layouts, seasons, "traps")
+    named = _by_season(layouts, seasons, "traps")
     season, signed = pd.Index(seasons).get_indexer(_labels(table, "season")), _occasions(table)
-    given = zip(
-        _by_season(effort, seasons, "effort"),
-        _by_season(occasions, seasons, "occasions"),
-        strict=True,
-    )
-    efforts = [
-        _effort(
-            tables[k],
-            own,
-            None if count is None else whole("occasions", count),
-            int(np.abs(signed[season == k]).max(initial=0)),
-        )
-        for k, (own, count) in enumerate(given)
+    counts = [
+        x if x is None else whole("occasions", x)
+        for x in _by_season(occasions, seasons, "occasions")
     ]
+    known = int(max([np.abs(signed).max(initial=0), *filter(None, counts)]))
+    tables, efforts = [each.table for each in named], []
+    for k, given in enumerate(_by_season(effort, seasons, "effort")):
+        own, last = usage.usage_of(named[k], known), np.abs(signed[season == k]).max(initial=0)
+        efforts.append(_effort(tables[k], own, given, counts[k], int(last)))
     trapping, rows = _trapping(tables, efforts, seasons, detector, mask)
-    others = _other_columns(trapping.seasons, trapping.effort.shape[1], season_covs, occasion_covs)
+    others = _other_columns(
+        trapping.seasons,
+        trapping.effort.shape[1],
+        season_covs,
+        occasion_covs,
+        planned=bool(planned),
+    )
     columns = covariates.gather(trapping.cells.columns.items(), others)
     trapping = replace(trapping, cells=replace(trapping.cells, columns=columns))
 
     real = _labels(table, "animal") != "NONE"
-    table, season, signed = _place_columns(_rows(table, real), tables), season[real], signed[real]
+    table, season, signed = table.only(real), season[real], signed[real]
+    if pair := _place_columns(table, tables):
+        table = replace(table, frame=table.frame.rename(columns=dict(zip(pair, "xy", strict=True))))
+        taken = {**taken, "x": taken["trap"], "y": pair[1]}
+        del taken["trap"]
     trap = np.zeros(len(season), int)
     for k in np.unique(season):
-        trap[season == k] = rows[k][_traps_of(_rows(table, season == k), tables[k])]
+        trap[season == k] = rows[k][_traps_of(table.only(season == k), tables[k])]
     names = _labels(table, "animal")
     animal = pd.factorize(season * len(names) + pd.factorize(names)[0], sort=True)[0]
     found = np.array([animal, np.abs(signed) - 1, trap])
     _check_captures(table, trapping, season, found, signed < 0)
+    doubts.check_occasions(trapping, season, found[1])
     first = first_rows(animal, int(animal.max(initial=-1)) + 1)
     own = table.frame.drop(columns=["season", "occasion", "trap", "x", "y"], errors="ignore")
     animals = own.rename(columns=str).assign(animal=list(names)).groupby(animal).first()
-    return SpatialRecords.of(
-        trapping, animals, season[first], np.bincount(animal, signed < 0), found
-    )
+    lost = np.bincount(animal, signed < 0)
+    read = {"captures": taken, "traps": named[0].taken, "mask": mask and mask.taken}
+    lines = tuple(roles.describe(f"{what} read as", each) for what, each in read.items() if each)
+    return SpatialRecords.of(trapping, animals, season[first], lost, found), lines

@@ -78,10 +78,9 @@ def cameras(deployments: Deployments, zone: Zone) -> list[Camera]:
     """As in camtrapR, a date starts or ends a deployment at noon, and a problem takes all of it."""
     table, names = deployments.table, list(deployments.times)
     # Each time at its earliest, in the middle, and at its latest: columns x rows.
-    early, noon, late = (
-        np.array([each.instants(zone, part) for each in deployments.times.values()])
-        for part in (0, 0.5, 1)
-    )
+    times = deployments.times.values()
+    early, late = (np.array([each.instants(zone, part) for each in times]) for part in (0, 1))
+    noon = np.array([each.exact().instants(zone, 0.5) for each in times])
     latest = np.where(late > early, late - _INSTANT, late)
 
     def refuse(bad: Bool[np.ndarray, " rows"], column: int, problem: str) -> None:

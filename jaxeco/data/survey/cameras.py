@@ -25,7 +25,8 @@ from jaxeco.io.values import NUMBER, check_size
 
 def from_cameras(
     records: Any, deployments: Any, days: Any, species: Any, timezone: Any
-) -> SurveyRecords:
+) -> tuple[SurveyRecords, tuple[str, ...]]:
+    """The survey, and what each table's columns were taken for."""
     days, zone = whole("days", days, most=100_000), read_zone(timezone)
     several = isinstance(species, Iterable) and not isinstance(species, str)
     wanted = (
@@ -33,7 +34,7 @@ def from_cameras(
     )
     if several and (not wanted or len({each.casefold() for each in wanted}) < len(wanted)):
         raise DataError("species must name at least one species, and none twice.")
-    photos, placed = read_cameras(records, deployments, wanted)
+    photos, placed, read_as = read_cameras(records, deployments, wanted)
     if zone is None:
         camera_effort.check_zones(photos, placed)
     which, names = _species(photos, wanted)
@@ -73,7 +74,7 @@ def from_cameras(
     y[np.searchsorted(cells, (home * width + occasion)[kept]), which[kept]] = 1
     positions = (unit[:, None] * count + np.arange(count)) * width + visit[:, None]
     grid = indexed_by_site(survey_cells({**axes, "visit": counting(width)}, columns))
-    return SurveyRecords.from_list(y.ravel(), positions.ravel(), grid)
+    return SurveyRecords.from_list(y.ravel(), positions.ravel(), grid), read_as
 
 
 def _members(codes: Codes) -> dict[int, Int[np.ndarray, " members"]]:
@@ -92,7 +93,7 @@ def _species(photos: Photos, wanted: list[str]) -> tuple[Codes, pd.Index]:
         order.append(known.index(found))
     spellings: dict[str, int] = {}
     for k, name in enumerate(known):
-        other = spellings.setdefault(re.sub(r"[\s._-]", "", name.casefold()), k)
+        other = spellings.setdefault(re.sub(r"(?<=\w)[\s._-]+(?=\w)", "", name.casefold()), k)
         if other != k and {k, other} & {*order}:
             warn(
                 "similar_names",

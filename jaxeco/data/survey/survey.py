@@ -208,7 +208,7 @@ class Survey(Dataset[SurveyRecords], records=SurveyRecords):
             array([[ 0.,  1.,  0.],
                    [ 0.,  0., nan]])
         """
-        return cls._of(cameras.from_cameras(records, deployments, days, species, timezone))
+        return cls._of(*cameras.from_cameras(records, deployments, days, species, timezone))
 
     @property
     def y(self) -> Float[np.ndarray, "sites ... visits"]:
@@ -276,4 +276,4 @@ class Survey(Dataset[SurveyRecords], records=SurveyRecords):
         ]
         shown = [axis for axis in ("season", "species") if axis in cells.axes]
         lines += [f"  {PLURAL[axis]}: {listing(cells.axes[axis])}" for axis in shown]
-        return "\n".join(lines + covariates.describe(cells))
+        return "\n".join([*lines, *covariates.describe(cells), *self._read_as])

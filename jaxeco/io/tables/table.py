@@ -1,7 +1,10 @@
 """Tables from text files, spreadsheets, R's files, Parquet and DataFrames."""
 
+import gzip
+import io
 import os
 import re
+import zlib
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -9,18 +12,20 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jaxeco import collector
 from jaxeco.errors import DataError, choice, whole
 from jaxeco.io.names import find_column, label, match_column
+from jaxeco.io.r_missing import with_nan
+from jaxeco.io.roles import matching
 from jaxeco.io.tables.columns import typed_columns
 from jaxeco.io.tables.header import extent, split_header
 from jaxeco.io.tables.parquet import is_parquet, parquet_table
 from jaxeco.io.tables.r_files import is_r_file, r_table
 from jaxeco.io.tables.rows import Row, check_cells, text_rows
 from jaxeco.io.tables.workbooks import is_workbook, workbook_rows
-from jaxeco.io.text import decode, is_path, read_bytes
+from jaxeco.io.text import MAX_FILE_BYTES, decode, is_path, read_bytes
 from jaxeco.io.values import Place, as_numbers, as_pandas
 
 _OTHER_READERS = {".inp": "read_mark", ".pao": "read_presence"}
@@ -49,6 +54,10 @@ class Table:
 
         return place
 
+    def only(self, kept: Bool[np.ndarray, " rows"]) -> "Table":
+        lines = None if self.lines is None else np.asarray(self.lines)[kept].tolist()
+        return Table(self.frame[kept], self.source, lines)
+
     def name(self, name: Any, argument: str) -> Any:
         """The column that an argument names."""
         if not pd.api.types.is_hashable(name) or name is None:
@@ -74,17 +83,17 @@ class Table:
 def as_table(table: Any, argument: str = "table", ids: Any = (), text: str = "") -> Table:
     """What a user passed as a table, with at least one row. `ids` name its identifying columns.
 
-    A file's columns whose names match the pattern `text`, in any case, are left as written.
+    A file's columns whose `spelling` matches the pattern `text` are left as written.
     """
     if is_path(table):
         given = ids if isinstance(ids, list | tuple) else [ids]
         return _read(table, ids=[each for each in given if isinstance(each, str)], text=text)
-    table = as_pandas(table)
-    if isinstance(table, Mapping):
+    if isinstance(table, Mapping) and not hasattr(table, "to_pandas"):
         try:
-            table = pd.DataFrame(dict(table))
+            table = pd.DataFrame({name: with_nan(each) for name, each in table.items()})
         except (ValueError, TypeError) as error:
             raise DataError(f"{argument}: give every column one value a row ({error}).") from None
+    table = as_pandas(table)
     if not isinstance(table, pd.DataFrame):
         raise DataError(f"{argument} must be a DataFrame or a path, not a {type(table).__name__}.")
     if not len(table):
@@ -145,6 +154,22 @@ def read_table(
     return _read(path, sheet, header, delimiter, decimal, dayfirst, encoding).frame
 
 
+def file_bytes(path: Any) -> tuple[bytes, str]:
+    """A file's contents, unpacked if its name ends in .gz, and its name for messages."""
+    raw, name = read_bytes(path)
+    if name.lower().endswith(".gz"):
+        try:
+            raw = gzip.GzipFile(fileobj=io.BytesIO(raw)).read(MAX_FILE_BYTES + 1)
+        except (OSError, EOFError, zlib.error) as error:
+            raise DataError(f"{name} cannot be unpacked ({error}). Use another copy.") from None
+        if len(raw) > MAX_FILE_BYTES:
+            raise DataError(
+                f"{name} unpacks to more than the limit of {MAX_FILE_BYTES:,} bytes. Read it with "
+                "pandas, and pass the DataFrame."
+            )
+    return raw, name
+
+
 @collector.paused()
 def _read(
     path: Any,
@@ -157,7 +182,7 @@ def _read(
     ids: Sequence[Any] = (),
     text: str = "",
 ) -> Table:
-    raw, name = read_bytes(path)
+    raw, name = file_bytes(path)
     reader = _OTHER_READERS.get(os.path.splitext(name)[1].lower())
     if reader and not is_ch_table(raw):
         raise DataError(f"{name} is not a plain table. Read it with {reader}(path).")
@@ -174,6 +199,20 @@ def _read(
     else:
         decoded = decode(raw, name, encoding, reader="read_table")
         rows, delimiter = text_rows(decoded, name, delimiter)
+    return rows_table(rows, name, header, delimiter, decimal, dayfirst, ids, text)
+
+
+def rows_table(
+    rows: list[Row],
+    name: str,
+    header: int | bool | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    dayfirst: bool | None = None,
+    ids: Sequence[Any] = (),
+    text: str = "",
+) -> Table:
+    """The table that a file's rows of cells hold."""
     names, body = split_header(rows, name, header) if rows else (None, [])
     # Ids that are named only in the upper of two header rows are row names, as well as a column.
     named_above = bool(names and names[0] and not rows[-len(body) - 1].cells[0])
@@ -189,13 +228,13 @@ def _read(
         dayfirst=dayfirst,
         semicolons=delimiter == ";",
         ids=[row_names or "", *(find_column(each, cells, name) or "" for each in ids)],
-        text=[each for each in cells if re.fullmatch(text, each, re.IGNORECASE)],
+        text=matching(cells, text) if text else [],
     )
     index = pd.Index(columns.pop(row_names)) if row_names else None
     if named_above and (first := next(iter(columns.values()))).is_unique and not first.hasnans:
         index = pd.Index(first)
     frame = pd.DataFrame(columns, index=pd.RangeIndex(len(body)))
-    return Table(frame if index is None else frame.set_axis(index), name, lines)
+    return Table(with_nan(frame if index is None else frame.set_axis(index)), name, lines)
 
 
 def _typed(raw: bytes, name: str, sheet: str | int | None, options: dict[str, Any]) -> Table:
@@ -209,7 +248,7 @@ def _typed(raw: bytes, name: str, sheet: str | int | None, options: dict[str, An
     if not frame.size:
         raise DataError(f"{name} has no rows of data. Check that it is the right file.")
     _check_names([str(each) for each in frame.columns], name)
-    return Table(frame, name)
+    return Table(with_nan(frame), name)
 
 
 def is_ch_table(raw: bytes) -> bool:

@@ -23,12 +23,21 @@ _ZONED = re.compile(
     r"(.*\d:\d\d(?:\.\d+)?) ?(?:Z|UTC|GMT|(?:UTC|GMT)?([+-])([01]\d)(?::?([0-5]\d))?)"
 )
 _EXIF = re.compile(r"^(\d{4}):(\d\d):(\d\d)(?= )")
+# A spreadsheet may put a date of its own before a time, and pandas "0 days".
+_CLOCK = r"(?:^|[ T])(\d\d?):([0-5]\d)(?::([0-5]\d(?:\.\d+)?))? ?(?:([AaPp])[Mm])?$"
 
 
 class Times(NamedTuple):
     clock: Seconds  # as written
     offset: Float[np.ndarray, " rows"]  # seconds ahead of UTC; NaN where no zone is stated
     is_date: Bool[np.ndarray, " rows"]  # a whole day, with no hour
+    part: Float[np.ndarray, " rows"] | float = np.nan  # of a date's day, if it is given elsewhere
+
+    def exact(self) -> "Times":
+        """With the dates whose `part` is known as times."""
+        known = self.is_date & ~np.isnan(self.part)
+        clock = np.where(known, self.clock + self.part * DAY, self.clock)
+        return Times(clock, self.offset, self.is_date & ~known)
 
     @property
     def zoned(self) -> Bool[np.ndarray, " rows"]:
@@ -103,6 +112,17 @@ def read_times(table: Table, names: Sequence[Any]) -> list[Times]:
         clock = _seconds(column) if any(cells) else np.full(len(cells), np.nan)
         found[name] = Times(clock, offset, np.array([":" not in each for each in cells]))
     return [found[name] for name in names]
+
+
+def time_of_day(values: pd.Series) -> Float[np.ndarray, " rows"] | None:
+    """Clock times as parts of a day, and NaN for a blank. None if a cell is something else."""
+    texts = pd.Series([str(each).strip() for each in values.astype(object).fillna("")])
+    parts = texts.str.extract(_CLOCK)
+    hour, minute, second = parts[[0, 1, 2]].astype(float).to_numpy().T
+    half = parts[3].astype(object).fillna("").str.lower()
+    hour = np.where(half == "", hour, hour % 12 + 12 * (half == "p"))
+    part = (3600 * hour + 60 * minute + np.nan_to_num(second)) / DAY
+    return part if ((part < 1) | texts.map(is_blank)).all() else None
 
 
 def _split_zones(values: pd.Series) -> tuple[list[str], Float[np.ndarray, " rows"]]:
