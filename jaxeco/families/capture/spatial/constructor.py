@@ -11,9 +11,10 @@ from jaxeco.core.holds import condition_columns
 from jaxeco.core.specification import Specification
 from jaxeco.data.base import records_of
 from jaxeco.data.spatial.captures import SpatialCaptures
+from jaxeco.data.spatial.doubts import check_trapping
 from jaxeco.data.spatial.masks import nearest
 from jaxeco.data.spatial.records import SpatialRecords
-from jaxeco.errors import DataError, choice, warn
+from jaxeco.errors import DataError, choice
 from jaxeco.families.capture.spatial import resolution
 from jaxeco.families.capture.spatial.family import SpatialCapture
 from jaxeco.families.shared.registry import constructor
@@ -22,7 +23,6 @@ from jaxeco.io.names import find_column
 from jaxeco.model import Model
 
 _FAR = 6  # rough scales from a trap to the habitat, which no animal would cross
-_SMALLEST_ARRAY = 3.0  # metres
 
 
 def _length(argument: str, value: Any) -> float | None:
@@ -78,12 +78,7 @@ def _check_mask(data: SpatialRecords, buffer: float | None, spacing: float | Non
             "the nearest point of the mask. Give both in metres, from one origin, and let the mask "
             "cover the traps."
         )
-    if (span := np.ptp(trapping.places, axis=0).max()) < _SMALLEST_ARRAY:
-        warn(
-            "coordinate_units",
-            f"The traps span only {span:.3g} m. Coordinates are read as metres: if these are "
-            "degrees or kilometres, convert them, or the density will not be per hectare.",
-        )
+    check_trapping(trapping)
 
 
 @constructor(SpatialCaptures)
