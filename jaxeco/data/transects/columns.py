@@ -9,32 +9,54 @@ import pandas as pd
 from jaxtyping import Bool, Float
 
 from jaxeco.data.transects import checks as checked
-from jaxeco.data.transects.doubts import Distances, letters, snapped
+from jaxeco.data.transects.doubts import Distances, snapped
 from jaxeco.errors import DataError
+from jaxeco.io import roles
 from jaxeco.io.names import label
 from jaxeco.io.tables.table import Table
 from jaxeco.io.values import refuse
 
+_FLATFILE = {
+    "stratum": ("regionlabel",),
+    "area": ("area",),
+    "sample": ("samplelabel",),
+    "effort": ("effort",),
+    "size": ("size",),
+    "start of a bin": ("distbegin",),
+    "end of a bin": ("distend",),
+}
+# Other names for the columns that a flat file may lack, and whose loss would not show.
+_LOOKALIKES = {
+    "stratum": ("the strata", "(region|stratum|strata)(label|id|name)?"),
+    "area": ("the strata's areas", "area(km2?|ha|m2|sq.*)|(region|stratum)area"),
+    "size": ("group sizes", "(cluster|group|flock|herd|pod|school)size|cluster|count|number"),
+}
+
 
 def flatfile_options(table: Table, given: dict[str, Any]) -> dict[str, Any]:
     """The arguments of `Transects` for a flat file. Those that were given take precedence."""
-    filled = {letters(name): name for name, values in table.frame.items() if values.notna().any()}
+    filled = [name for name, values in table.frame.items() if values.notna().any()]
+    sought = {role: x for role, x in _FLATFILE.items() if role == "stratum" or role not in given}
+    found = roles.by_name(filled, sought, table.source)
     for argument, name in (("sample", "Sample.Label"), ("effort", "Effort")):
-        if argument not in given and letters(name) not in filled:
+        if argument not in given and argument not in found:
             raise DataError(
                 f"{table.source} has no column {name!r} with values, which a flat file needs. "
                 f"Add it, or name another with {argument}=."
             )
-    names = {"stratum": "regionlabel", "area": "area", "effort": "effort", "size": "size"}
-    found = {argument: filled[name] for argument, name in names.items() if name in filled}
+    for argument, (meaning, pattern) in _LOOKALIKES.items():
+        if argument not in found | given:
+            alike = roles.matching(filled, pattern)
+            alike = [x for x in alike if argument == "area" or table.frame[x].nunique() > 1]
+            cure = f"Name it with {argument}=, or pass {argument}=None."
+            roles.warn_of_unused(table.source, alike, meaning, cure)
     # Distance writes an area of 0 where only densities are wanted.
-    read = "area" in found and "area" not in given
-    if read and not np.nan_to_num(table.numbers([found["area"]])).any():
+    if "area" in found and not np.nan_to_num(table.numbers([found["area"]])).any():
         del found["area"]
-    if "distbegin" in filled and "distend" in filled:
-        found["distance"] = filled["distbegin"], filled["distend"]
-    ids = [filled[name] for name in ("regionlabel", "samplelabel") if name in filled]
-    return found | {"sample": ids} | given
+    edges = found.pop("start of a bin", None), found.pop("end of a bin", None)
+    if None not in edges:
+        found["distance"] = edges
+    return found | {"sample": [found[x] for x in ("stratum", "sample") if x in found]} | given
 
 
 def read_distances(table: Table, name: Any) -> Distances:

@@ -12,6 +12,7 @@ from jaxeco.data import keys
 from jaxeco.data.keys import Codes
 from jaxeco.data.transects.records import DistanceRecords
 from jaxeco.errors import DataError, warn
+from jaxeco.io import roles
 from jaxeco.io.names import label
 from jaxeco.io.tables.table import Table
 
@@ -28,7 +29,7 @@ _LOWER, _UPPER = (
 
 
 def letters(name: Any) -> str:
-    return re.sub("[^a-z]", "", str(name).lower())
+    return re.sub("[0-9]", "", roles.spelling(name))
 
 
 def check_samples(

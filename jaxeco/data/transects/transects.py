@@ -15,10 +15,11 @@ from jaxeco.data.keys import hides_factor
 from jaxeco.data.summaries import Summary
 from jaxeco.data.transects import checks as checked
 from jaxeco.data.transects import columns as layout
-from jaxeco.data.transects import doubts, region
+from jaxeco.data.transects import doubts, objects, region
 from jaxeco.data.transects.records import DistanceRecords
 from jaxeco.data.transects.summary import of_distances
 from jaxeco.errors import DataError
+from jaxeco.io import roles
 from jaxeco.io.tables.table import as_table
 from jaxeco.io.values import check_counts, frozen, refuse
 
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _WITHIN = "detection within a sample"
+_COLUMNS = ("stratum", "area", "sample", "effort", "distance", "size")
 
 
 class Transects(Dataset[DistanceRecords], records=DistanceRecords):
@@ -33,7 +35,8 @@ class Transects(Dataset[DistanceRecords], records=DistanceRecords):
 
     Detections from `left` to `truncation` are kept, both ends included; a sample keeps its place
     even if none of its detections do. Columns that are constant within every sample, missing
-    values aside, are covariates, and `sample` is a factor.
+    values aside, are covariates, and `sample` is a factor. Rows that share an `object` are one
+    detection, and a row whose `detected` is 0 is none.
 
     Args:
         table: A DataFrame or a path.
@@ -87,7 +90,8 @@ class Transects(Dataset[DistanceRecords], records=DistanceRecords):
         multipliers: Mapping[str, Any] | None = None,
     ) -> None:
         units = checked.units(kind, distance_unit, effort_unit, area_unit)
-        source = as_table(table, ids=sample)
+        named = sample if isinstance(sample, list | tuple) else [sample]
+        source = as_table(table, ids=[*named, stratum, "object"])
         ids, paired = source.names(sample, "sample"), isinstance(distance, tuple | list)
         per_detection = (
             source.names(distance, "distance") if paired else [source.name(distance, "distance")]
@@ -100,8 +104,9 @@ class Transects(Dataset[DistanceRecords], records=DistanceRecords):
             cutpoints = bins.tolist()
         else:
             distances = layout.read_distances(source, per_detection[0])
+        counted, deciding = objects.detections(source, groups, distances)
         if isinstance(truncation, str):
-            truncation = layout.percentile(truncation, distances, cutpoints is not None)
+            truncation = layout.percentile(truncation, distances[counted], cutpoints is not None)
         left, truncation, edges = checked.limits(left, truncation, cutpoints)
         if not paired:
             distances = doubts.within_bins(source, per_detection[0], distances, edges)
@@ -112,7 +117,7 @@ class Transects(Dataset[DistanceRecords], records=DistanceRecords):
                 f" they run from {np.nanmin(distances):g} to {np.nanmax(distances):g}. Give the "
                 "limits in the unit of the distances."
             )
-        sizes = None
+        kept, sizes = kept & counted, None
         if size is not None:
             per_detection.append(source.name(size, "size"))
             sizes = checked.group_sizes(source, per_detection[-1], distances, kept)[kept]
@@ -134,9 +139,13 @@ class Transects(Dataset[DistanceRecords], records=DistanceRecords):
             size_column=None if size is None else str(per_detection[-1]),
         )
         others = [n for n in source.frame.columns if str(n) in varying and n not in per_detection]
+        # An object that both observers saw has no one observer.
+        others = [each for each in others if each != deciding.get("observer")]
         doubts.check_samples(source, ids, others, groups, np.isnan(distances), design)
         covs = layout.detection_covariates(source, others, kept)
         self._records = design.with_detections(groups[kept], distances[kept], sizes, covs)
+        if deciding:
+            self._read_as = (roles.describe("each object seen counts once, by", deciding),)
 
     @classmethod
     def from_flatfile(
@@ -160,7 +169,12 @@ class Transects(Dataset[DistanceRecords], records=DistanceRecords):
             [1.0, 0.0]
         """
         options = layout.flatfile_options(as_table(table), options)
-        return cls(table, kind, truncation=truncation, **options)
+        data = cls(table, kind, truncation=truncation, **options)
+        taken = {"distance": "distance"} | options
+        taken = {x: list(name) if isinstance(name, tuple) else name for x, name in taken.items()}
+        taken = {x: taken[x] for x in _COLUMNS if isinstance(taken.get(x), str | list)}
+        data._read_as = (roles.describe("read as", taken), *data._read_as)
+        return data
 
     @classmethod
     def from_counts(
@@ -290,4 +304,4 @@ class Transects(Dataset[DistanceRecords], records=DistanceRecords):
             f"{records.area[records.surveyed].sum():,.4g} {records.area_unit}",
             f"  {np.nansum(totals):,.0f} detections; {(totals == 0).sum():,} samples with none",
         ]
-        return "\n".join(lines + covariates.describe(records.cells))
+        return "\n".join([*lines, *covariates.describe(records.cells), *self._read_as])
