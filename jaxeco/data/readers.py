@@ -14,9 +14,9 @@ from jaxeco.data.captures.histories import CaptureHistories
 from jaxeco.data.covariates import named
 from jaxeco.data.survey import wide
 from jaxeco.data.survey.survey import Survey
-from jaxeco.errors import DataError, choice
+from jaxeco.errors import DataError, FitWarning, choice
+from jaxeco.io import roles
 from jaxeco.io.mark import inp, kinds
-from jaxeco.io.names import find_column
 from jaxeco.io.presence import read_pao
 from jaxeco.io.tables.table import as_table, is_ch_table
 from jaxeco.io.text import decode, read_bytes
@@ -78,6 +78,7 @@ def read_mark(
         kind = kind or "live"
     by_occasion = named(occasion_covs, "occasion_covs")
     options: dict[str, Any] = {"occasions": occasions, "secondary": secondary}
+    taken: dict[str, Any] = {}
     of_nests = kind == "nests" and _names_nests(raw, name)
     if not (of_nests or is_ch_table(raw)):
         found = inp.read_inp(raw, name, groups, covariates, kind, intervals)
@@ -90,14 +91,17 @@ def read_mark(
     elif kind in kinds.BLOCKS:
         raise DataError(f"{name} is a table of histories, not of {kind}. Leave out kind=.")
     else:
-        found = _ch_table(path, kind, intervals)
+        found, taken = _ch_table(path, kind, intervals)
     _check_lines(found)
     options |= {
         "kind": found.kind,
         "secondary": found.secondary if secondary is None else secondary,
     }
-    return CaptureHistories(
+    data = CaptureHistories(
         found.histories, found.covs, by_occasion, found.freq, found.intervals, **options
+    )
+    return (
+        CaptureHistories._of(data._records, (roles.describe("read as", taken),)) if taken else data
     )
 
 
@@ -113,15 +117,18 @@ def _check_lines(found: inp.Encounters) -> None:
         return
     place, width = found.places.__getitem__, found.histories.shape[1]
     if found.kind == "nests":
-        capture_kinds.nest_days(found.histories, place)
+        with FitWarning.silenced("occasion_numbers"):
+            capture_kinds.nest_days(found.histories, place)
     else:
         coded = codes.encode(found.histories, lambda i: place(i // width))
         capture_kinds.paired(*coded, found.freq < 0, place)
 
 
-def _ch_table(path: str | os.PathLike[str], kind: str | None, intervals: Any) -> inp.Encounters:
+def _ch_table(
+    path: str | os.PathLike[str], kind: str | None, intervals: Any
+) -> tuple[inp.Encounters, dict[str, Any]]:
     table = as_table(path, ids="ch")
-    ch, counts = table.name("ch", "path"), find_column("freq", table.frame.columns, table.source)
+    ch, counts = table.name("ch", "path"), (taken := codes.table_columns(table)).get("freq")
     strings, place = table.frame[ch].fillna("").astype(str).tolist(), table.place(ch)
     for row, each in enumerate(strings):
         if len(each) != len(strings[0]) or len(each) < 2:
@@ -133,7 +140,7 @@ def _ch_table(path: str | os.PathLike[str], kind: str | None, intervals: Any) ->
     refuse(~np.isfinite(freq), freq, table.place(counts), "is not a frequency. Fill it in.")
     covs = {str(name): v.array for name, v in table.frame.items() if name not in (ch, counts)}
     histories, kind = inp.occasions(strings, freq, kind, table.source, place)
-    return inp.Encounters(histories, covs, freq, intervals, kind)
+    return inp.Encounters(histories, covs, freq, intervals, kind), taken
 
 
 def read_presence(

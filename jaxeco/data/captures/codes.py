@@ -2,39 +2,91 @@
 
 import re
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
 from jaxeco.data import covariates
+from jaxeco.data.captures.kinds import nest_columns
 from jaxeco.data.captures.records import Codes
-from jaxeco.errors import DataError, warn
+from jaxeco.data.keys import numbers_in
+from jaxeco.errors import DataError, listing, warn
+from jaxeco.io import roles
 from jaxeco.io.mark import kinds
-from jaxeco.io.names import find_column, label
-from jaxeco.io.tables.table import as_table
+from jaxeco.io.names import label
+from jaxeco.io.tables.table import Table, as_table
 from jaxeco.io.text import is_path
 from jaxeco.io.values import Place, as_array, as_numbers, as_pandas, check_size, is_blank, refuse
 
 
-def unpack(histories: Any, freq: Any) -> tuple[Any, dict[str, Any], Any]:
+class Unpacked(NamedTuple):
+    histories: Any
+    covs: dict[str, Any]  # those in the same table
+    freq: Any
+    file: Table | None = None  # if there are lines for a message to name
+    read_as: tuple[str, ...] = ()
+
+
+def unpack(histories: Any, freq: Any, kind: str) -> Unpacked:
     """The histories, and any covariates and frequencies that came in the same table."""
     if isinstance(histories, str) and re.fullmatch(r"[0-9A-Z.-]+", histories):
         raise DataError(f"histories must be a list, as in [{histories[:40]!r}], or a file's path.")
     histories = as_pandas(histories)
     if not is_path(histories) and not isinstance(histories, pd.DataFrame | Mapping):
-        return histories, {}, freq
-    frame = as_table(histories, "histories", ids="ch").frame
-    strings = find_column("ch", frame.columns, "histories")
-    counts = find_column("freq", frame.columns, "histories")
-    if counts is not None:
+        return Unpacked(histories, {}, freq)
+    table = as_table(histories, "histories", ids="ch")
+    frame, found = table.frame, table_columns(table, has_freq=freq is not None)
+    if "freq" in found:
         if freq is not None:
             raise DataError("histories has a column 'freq'. Drop it, or leave out freq=.")
-        freq, frame = frame[counts], frame.drop(columns=counts)
-    if strings is None:
-        return frame, {}, freq
-    return frame[strings], covariates.named(frame.drop(columns=strings), "histories"), freq
+        freq, frame = frame[found["freq"]], frame.drop(columns=found["freq"])
+        if table.lines is not None:
+            counts, place = table.numbers([found["freq"]]), table.place(found["freq"])
+            refuse(~np.isfinite(counts), counts, place, "is not a number of animals. Fill it in.")
+    if kind == "nests":
+        found |= nest_columns(table)
+        own = [each for role, each in found.items() if role not in ("freq", "histories")]
+    elif "histories" in found:
+        own = found["histories"]
+    else:
+        own = found["occasions"] = _occasion_columns(frame, table.source)
+    covs = covariates.named(frame.drop(columns=own), "histories")
+    file = None if table.lines is None else table
+    return Unpacked(frame[own], covs, freq, file, (roles.describe("read as", found),))
+
+
+def table_columns(table: Table, *, has_freq: bool = False) -> dict[str, Any]:
+    """RMark's columns of histories and frequencies, where a table has them."""
+    columns = table.frame.columns
+    found = roles.by_name(columns, {"histories": ("ch",), "freq": ("freq",)}, table.source)
+    if "freq" not in found and not has_freq:
+        alike = roles.matching(columns, "frequency|freqs|counts?|n|number|nanimals")
+        cure = "Call it 'freq', or if it is something else, give it another name."
+        roles.warn_of_unused(table.source, alike, "the number of animals in each row", cure)
+    return found
+
+
+def _occasion_columns(frame: pd.DataFrame, where: str) -> list[Any]:
+    """All the columns, less those whose names show them to be covariates."""
+    columns = frame.columns.difference(roles.matching(frame, roles.COVARIATES), sort=False).tolist()
+    columns = columns or frame.columns.tolist()
+    if odd := roles.strangers(frame[columns]):
+        warn(
+            "column_roles",
+            f"{where}: unlike the numbered columns, {listing(odd)} may be no occasion, but counts "
+            "as one. Pass covariates in covs=, or name all the occasions alike.",
+        )
+    for series in roles.numbered(columns).values():
+        order = [numbers_in(label(each))[-1] for each in series]
+        if order != sorted(order) == list(range(min(order), min(order) + len(order))):
+            warn(
+                "time_order",
+                f"{where}: the occasions count in the order of the columns, {listing(series)}, "
+                "and not of their numbers. Sort the columns, or if that is meant, pass an array.",
+            )
+    return columns
 
 
 def characters_of(strings: np.ndarray, place: Place) -> np.ndarray:

@@ -21,6 +21,7 @@ from jaxeco.data.survey.survey import Survey
 from jaxeco.data.survey.wide import split_seasons
 from jaxeco.errors import DataError, choice, listing
 from jaxeco.io.names import label
+from jaxeco.io.tables.table import Table
 from jaxeco.io.values import (
     as_array,
     check_size,
@@ -41,7 +42,8 @@ class CaptureHistories(Dataset[CaptureRecords], records=CaptureRecords):
     Args:
         histories: Strings such as "0101", or an array, table or path of animals x occasions. A
             table with a column `ch` is read as in RMark: `ch` holds the strings, `freq` the
-            frequencies, and the other columns are covariates.
+            frequencies, and the other columns are covariates. In a table with a column for each
+            occasion, those with names such as `sex` and `id` are covariates too.
         covs: A table or dict with one value for each history. Labelled values are matched to
             labelled histories by index.
         occasion_covs: For each name, one value for each occasion, or animals x occasions. The
@@ -80,11 +82,9 @@ class CaptureHistories(Dataset[CaptureRecords], records=CaptureRecords):
         kind = choice("kind", kind, ["live", "live-dead", "nests"])
         if kind != "live" and secondary is not None:
             raise DataError(f"There is no robust design for kind={kind!r}. Leave out secondary=.")
-        histories, own_covs, freq = capture_codes.unpack(histories, freq)
-        if kind == "nests":
-            if intervals is not None:
-                raise DataError("The occasions of nests are days. Leave out intervals=.")
-            histories, own_covs = kinds.nest_table(histories)
+        if kind == "nests" and intervals is not None:
+            raise DataError("The occasions of nests are days. Leave out intervals=.")
+        histories, own_covs, freq, file, self._read_as = capture_codes.unpack(histories, freq, kind)
         by_animal = covariates.named(covs, "covs")
         by_occasion = covariates.named(occasion_covs, "occasion_covs")
         array = as_array(histories, "histories")
@@ -100,7 +100,7 @@ class CaptureHistories(Dataset[CaptureRecords], records=CaptureRecords):
             pd.RangeIndex(len(array)) if ids is None else own_labels(ids, "histories", "animal")
         )
         signed = capture_codes.frequencies(covariates.aligned(freq, ids, "freq", "animal"), animals)
-        codes, states = _read(array, kind, signed, animals, occasions)
+        codes, states = _read(array, kind, signed, animals, occasions, file)
         sizes = {"animal": len(codes), "occasion": codes.shape[1]}
         periods = kinds.periods(secondary, codes.shape[1])
         if periods:
@@ -257,15 +257,22 @@ class CaptureHistories(Dataset[CaptureRecords], records=CaptureRecords):
             notes.append("intervals: " + ", ".join(f"{each:g}" for each in intervals[:20]))
         head = f"{records.freq.sum():,.10g} animals in {rows:,} rows x {occasions} occasions"
         lines = [f"CaptureHistories of {head}", "  " + "; ".join(notes)]
-        return "\n".join(lines + covariates.describe(records.cells))
+        return "\n".join([*lines, *covariates.describe(records.cells), *self._read_as])
 
 
 def _read(
-    array: np.ndarray, kind: str, signed: np.ndarray, animals: pd.Index, occasions: Any
+    array: np.ndarray,
+    kind: str,
+    signed: np.ndarray,
+    animals: pd.Index,
+    occasions: Any,
+    file: Table | None,
 ) -> tuple[Codes, tuple[str, ...]]:
     """The codes, and their labels."""
 
     def row(position: int) -> str:
+        if file is not None:
+            return f"{file.source}, {file.row(position)}"
         return f"histories, animal {label(animals[position])}"
 
     def cell(position: int) -> str:

@@ -1,6 +1,5 @@
 """Histories that are not one live encounter an occasion: pairs, nests, and robust designs."""
 
-import re
 from typing import Any
 
 import numpy as np
@@ -8,13 +7,16 @@ import pandas as pd
 from jaxtyping import Float
 
 from jaxeco.data.captures.records import CaptureRecords, Codes
-from jaxeco.errors import DataError, listing, whole
-from jaxeco.io.names import find_column
+from jaxeco.errors import DataError, listing, warn, whole
+from jaxeco.io import roles
+from jaxeco.io.tables.table import Table
 from jaxeco.io.values import Place, as_array, as_numbers, check_size, refuse
 
 PAIRS = ("10", "11", "01", ".1")  # codes 1 to 4; "00" is 0 and ".0" is NaN
 NEST_STATES = ("1", "F")  # active, and found to have failed; NaN on the days between the two
 NEST_COLUMNS = ("FirstFound", "LastPresent", "LastChecked", "Fate")
+MAX_DAYS = 10_000
+_LAST_SERIAL = 80_000  # a spreadsheet's number for a day in 2119
 
 
 def _refuse_rows(bad: Any, place: Place, problem: str) -> None:
@@ -68,22 +70,16 @@ def live_part(data: CaptureRecords) -> CaptureRecords:
     return CaptureRecords(data.cells, codes, ("1",), data.freq, data.lost, intervals, data.local)
 
 
-def nest_table(table: Any) -> tuple[Any, dict[str, Any]]:
-    """The four columns that describe a nest, and the others."""
-    if not isinstance(table, pd.DataFrame):
-        return table, {}
-    joined = {re.sub("[ ._]", "", str(each)): each for each in table.columns}
-    names = [
-        find_column(name, table.columns, "histories")
-        or joined.get(find_column(name, joined, "histories") or "")
-        for name in NEST_COLUMNS
-    ]
-    if None in names:
+def nest_columns(table: Table) -> dict[str, Any]:
+    """The four columns that describe a nest."""
+    columns = table.frame.columns
+    found = roles.by_name(columns, {x: (x.casefold(),) for x in NEST_COLUMNS}, table.source)
+    if len(found) < len(NEST_COLUMNS):
         raise DataError(
-            f"A table of nests needs the columns {listing(NEST_COLUMNS)}, but this has "
-            f"{listing(table.columns)}. Rename them."
+            f"A table of nests needs the columns {listing(NEST_COLUMNS)}, but {table.source} has "
+            f"{listing(columns)}. Rename them."
         )
-    return table[names], {str(name): each for name, each in table.items() if name not in names}
+    return found
 
 
 def nest_days(array: np.ndarray, place: Place) -> Codes:
@@ -108,6 +104,20 @@ def nest_days(array: np.ndarray, place: Place) -> Codes:
         (fate == 1) & (checked == active),
         place,
         "a nest that failed (fate 1) must be checked after the last day on which it was active.",
+    )
+    if MAX_DAYS < (start := found.min()) < _LAST_SERIAL:
+        values[:, :3] -= start - 1
+        warn(
+            "occasion_numbers",
+            f"{place(int(found.argmin()))}: the days look like a spreadsheet's dates, so "
+            f"{start:.0f} is taken as day 1. `time`, `Time`, `AgeDay1` and occasion_covs count "
+            "from it. To choose day 1 yourself, subtract the day before it.",
+        )
+    _refuse_rows(
+        checked > MAX_DAYS,
+        place,
+        f"the last check is after day {MAX_DAYS:,}, which is the limit. Count days from the "
+        "start of the season.",
     )
     days = max(int(checked.max()), 2)
     check_size((len(values), days), "histories", "Count days from the start of the season.")
