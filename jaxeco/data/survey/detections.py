@@ -10,6 +10,7 @@ from jaxtyping import Float
 
 from jaxeco.data import keys
 from jaxeco.data.keys import Codes
+from jaxeco.data.survey import uncounted
 from jaxeco.errors import DataError, warn
 from jaxeco.io.names import find_column, label
 from jaxeco.io.tables.table import Table, as_table
@@ -44,7 +45,7 @@ def with_zeros(
     check_size((len(visits.frame), kinds), "surveyed", "Leave out the rarest species.")
     cell = visit * kinds + species
     _refuse_repeats(table, cell, "one species at one visit. Add up their counts in one row.")
-    found = table.numbers([counted])[:, 0]
+    found = uncounted.in_columns(table, [counted])[:, 0]
     check_counts(found, table.place(counted))
 
     rows, which = np.divmod(np.arange(len(visits.frame) * kinds), kinds)

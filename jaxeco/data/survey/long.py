@@ -10,7 +10,7 @@ import pandas as pd
 from jaxeco.data import keys
 from jaxeco.data.cells import Column
 from jaxeco.data.keys import Codes, counting, hides_factor
-from jaxeco.data.survey import calendars, detections
+from jaxeco.data.survey import calendars, detections, uncounted
 from jaxeco.data.survey.records import SurveyRecords
 from jaxeco.data.survey.seasons import season_axis
 from jaxeco.data.survey.wide import survey_cells
@@ -84,7 +84,7 @@ def from_long(
             f"are both {grid.place(cell[second])}. Remove the duplicate, or name the column that "
             "tells them apart with site=, season= or species=."
         )
-    found = table.numbers([counted])[:, 0]
+    found = uncounted.in_columns(table, [counted])[:, 0]
     check_range(found, lambda i: f"{table.place(counted)(i)} ({grid.place(cell[i])})")
     zeros = detections.unlisted_zeros(table, found, cell, shape, ids, unlisted)
 

@@ -17,6 +17,7 @@ from jaxtyping import Bool, Float, Int, Num
 from jaxeco.data import covariates
 from jaxeco.data.cells import Cells, Column, Positions
 from jaxeco.errors import DataError, warn
+from jaxeco.io.names import label
 from jaxeco.io.values import check_counts, check_size, frozen, refuse
 
 # A listed visit costs a likelihood about as much as this many cells of a rectangle do.
@@ -27,11 +28,12 @@ PLURAL = {"site": "sites", "season": "seasons", "species": "species", "visit": "
 _MANY_ZEROS = 7  # to expect so many and find none has a chance of 1 in 1,000
 _TO_ADD = {
     "season": "Pass seasons= to from_wide, season= to from_long, or a three-dimensional y.",
-    "species": "Use Survey.from_long with species=, or Survey.from_totals.",
+    "species": "Use Survey.from_long with species=, Survey.from_totals, or a DataArray as y.",
 }
-_TO_DROP = {
-    "season": "Select one season, or use dynamic_occupancy or trend_nmixture.",
-    "species": "Select one species, or use community or richness.",
+# The models that take seasons, for those that do not.
+_OVER_SEASONS = {
+    "nmixture": "open_nmixture or trend_nmixture",
+    "royle_nichols": "occupancy or dynamic_occupancy",
 }
 
 ByVisit = Num[np.ndarray, "*cells"] | Bool[np.ndarray, "*cells"]
@@ -174,22 +176,43 @@ class SurveyRecords:
         if has != axes:
             needed, given = (" x ".join(PLURAL[axis] for axis in each) for each in (axes, has))
             cures = [_TO_ADD[axis] for axis in axes if axis not in has]
-            cures = cures or [_TO_DROP[axis] for axis in has if axis not in axes]
+            if extra := [axis for axis in has if axis not in axes]:
+                other = "" if cures else self._other_models(model)
+                cures.append(f"Pass {self._selection(extra)} to fit one at a time{other}.")
             raise DataError(
                 f"{model} needs a survey of {needed}, but this one is {given}. {' '.join(cures)}"
             )
         if whole:
             check_counts(self.y, self.place)
-        if binary:
+        if binary and (self.y > 1).any():
+            survey = self._selection(["species"]) if "species" in has else "survey"
+            counts = "open_nmixture" if self.seasonal else "nmixture"
             refuse(
                 self.y > 1,
                 self.y,
                 self.place,
                 f"is not 0 or 1, and {model} needs detections. Correct it, reduce counts to "
-                "detections with numpy.minimum(y, 1), or model the counts with nmixture.",
+                "detections with numpy.minimum(y, 1), or model the counts with "
+                f"{counts}({survey}).",
             )
-        elif whole and not (self.y == 0).any():
+        if whole and not binary and not (self.y == 0).any():
             self._warn_of_tally()
+
+    def _selection(self, axes: list[str]) -> str:
+        """A call that drops these axes, and leaves some data."""
+        cell = int(np.nanargmax(self.y))
+        labels = (self.cells.axes[axis][self.cells.positions(axis)[cell]] for axis in axes)
+        shown = (x if isinstance(x, int | np.integer) else repr(label(x)) for x in labels)
+        return f"survey.sel({', '.join(map('{}={}'.format, axes, shown))})"
+
+    def _other_models(self, model: str) -> str:
+        """The end of a sentence that names any models that take this survey as it is."""
+        sizes = dict(zip(self.cells.axes, self.cells.dims, strict=True))
+        binary = not self.timed and not (self.y > 1).any()
+        if "species" in sizes:
+            return ", or use community" if binary and sizes["species"] > 1 else ""
+        suits = sizes["season"] > 1 and (binary or (model == "nmixture" and not self.timed))
+        return f", or use {_OVER_SEASONS[model]}" if suits and model in _OVER_SEASONS else ""
 
     def _warn_of_tally(self) -> None:
         """Counts with gaps and no zeros, where Chao's f1^2 / 2 f2 expects many."""

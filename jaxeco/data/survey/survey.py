@@ -12,7 +12,7 @@ from jaxtyping import Float
 from jaxeco.data import covariates
 from jaxeco.data.base import Dataset
 from jaxeco.data.summaries import Summary
-from jaxeco.data.survey import cameras, long, wide
+from jaxeco.data.survey import axes, cameras, long, wide
 from jaxeco.data.survey.records import PLURAL, SurveyRecords
 from jaxeco.data.survey.summary import of_survey
 from jaxeco.errors import listing
@@ -31,7 +31,8 @@ class Survey(Dataset[SurveyRecords], records=SurveyRecords):
     the data.
 
     Args:
-        y: Sites x visits, or sites x seasons x visits. NaN means not surveyed.
+        y: Sites x visits, or sites x seasons x visits. NaN means not surveyed. A DataArray may
+            have the axes `site`, `season`, `species` and `visit` in any order. Its labels are kept.
         site_covs: A table or dict with one value for each site.
         season_covs: For each name, sites x seasons or one value for each season. The last season
             may be left off a covariate of the intervals between seasons.
@@ -186,7 +187,8 @@ class Survey(Dataset[SurveyRecords], records=SurveyRecords):
 
         Args:
             records: A DataFrame or path with camtrapR's columns `Station`, `Species` and
-                `DateTimeOriginal`, or Camtrap DP's observations. Or the folder of a Camtrap DP.
+                `DateTimeOriginal`, or Camtrap DP's observations. Or the folder of a Camtrap DP,
+                or of an export from Wildlife Insights.
             deployments: A DataFrame or path with a row for each time that a camera was set out:
                 `Station`, `Setup_date`, `Retrieval_date`, and for times out of action
                 `Problem1_from`, `Problem1_to` and so on. Or Camtrap DP's deployments.
@@ -225,6 +227,28 @@ class Survey(Dataset[SurveyRecords], records=SurveyRecords):
         """A copy of the site covariates, with a row for each site."""
         return covariates.unit_frame(self._records.cells)
 
+    def sel(self, *, species: Any = None, season: Any = None, site: Any = None) -> Self:
+        """The survey of some species, seasons or sites, with their covariates.
+
+        One label drops its axis, and a list keeps it, in the list's order. Every survey has an
+        axis of sites, so one site gives a survey of one site.
+
+        Args:
+            species: A label among `labels["species"]`, or a list of them.
+            season: The same for seasons.
+            site: The same for sites.
+
+        Examples:
+            >>> table = pd.DataFrame({"wood": [2, 0], "heath": [1, 3]}, index=["wren", "pipit"])
+            >>> Survey.from_totals(table, visits=3).sel(species="wren").y
+            array([[1., 1., 0.],
+                   [1., 0., 0.]])
+        """
+        records = self._records
+        for axis, wanted in {"species": species, "season": season, "site": site}.items():
+            records = records if wanted is None else axes.select(records, axis, wanted)
+        return self._of(records, self._read_as)
+
     def indexed_by_site(self) -> Self:
         """The same survey, with its sites called `site` in every table, so that all of them join.
 
@@ -237,7 +261,9 @@ class Survey(Dataset[SurveyRecords], records=SurveyRecords):
             >>> survey.indexed_by_site().site_covs.index.name
             'site'
         """
-        return self._of(replace(self._records, cells=wide.indexed_by_site(self._records.cells)))
+        return self._of(
+            replace(self._records, cells=wide.indexed_by_site(self._records.cells)), self._read_as
+        )
 
     def summary(self) -> Summary:
         """Tables of the effort, the naive occupancy and the covariates, by name.

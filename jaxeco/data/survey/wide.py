@@ -12,9 +12,12 @@ from jaxtyping import Float
 from jaxeco.data import covariates
 from jaxeco.data.cells import Cells, Column
 from jaxeco.data.keys import counting, hides_factor, own_labels, unit_labels
+from jaxeco.data.survey import axes as named_axes
+from jaxeco.data.survey import uncounted
 from jaxeco.data.survey.records import SurveyRecords
 from jaxeco.data.survey.seasons import check_labels
-from jaxeco.errors import DataError, warn, whole
+from jaxeco.errors import DataError, listing, warn, whole
+from jaxeco.io import roles
 from jaxeco.io.ids import check_ids
 from jaxeco.io.names import label
 from jaxeco.io.tables.table import Table, as_table
@@ -54,44 +57,69 @@ def _named(records: SurveyRecords, columns: Iterable[Any]) -> SurveyRecords:
 
 
 def from_arrays(y: Any, site_covs: Any, season_covs: Any, visit_covs: Any) -> SurveyRecords:
-    y = as_table(y).frame if is_path(y) else as_pandas(y)
+    given = {"site_covs": site_covs, "season_covs": season_covs, "visit_covs": visit_covs}
+    table, labels, names = as_table(y) if is_path(y) else None, {}, None
+    laid: list[tuple[str, Column]] = []
+    if named_axes.is_labelled(y) and y.ndim > 1:
+        dims = named_axes.dimensions(y)
+        labels, names = named_axes.coordinates(y, dims), tuple(dims)
+        laid, given = named_axes.covariate_arrays(given, y, dims)
+        y = y.transpose(*dims.values())
+    y = as_pandas(y) if table is None else table.frame
     array = as_array(y, "y")
-    if array.ndim not in (2, 3) or not array.size:
+    if not (names := names or named_axes.BY_POSITION.get(array.ndim)) or not array.size:
         raise DataError(
             f"y has shape {array.shape}. Give an array of sites x visits, or of sites x seasons x "
-            "visits, with at least one of each. For one visit use y[:, None]; for strings such as "
-            "'0101' use CaptureHistories(y).to_survey()."
+            "visits, with at least one of each; or a DataArray with named axes. For one visit use "
+            "y[:, None]; for strings such as '0101' use CaptureHistories(y).to_survey()."
         )
     check_size(array.shape, "y", "Fit the sites in parts.")
-    by_site = covariates.named(site_covs, "site_covs")
-    by_season = covariates.named(season_covs, "season_covs")
-    by_visit = covariates.named(visit_covs, "visit_covs")
-    if by_season and array.ndim == 2:
+    by_site, by_season, by_visit = (covariates.named(each, name) for name, each in given.items())
+    if by_season and "season" not in names:
         raise DataError("season_covs needs seasons. Give y as sites x seasons x visits.")
     grids = [v for v in (*by_season.values(), *by_visit.values()) if isinstance(v, pd.DataFrame)]
     ids = covariates.first_index(y, *by_site.values(), *grids)
     if ids is not None and len(ids) != len(array):
         ids = None  # The covariate at fault is named below.
-    names = ("site", "visit") if array.ndim == 2 else ("site", "season", "visit")
     sizes = dict(zip(names, array.shape, strict=True))
-    axes = {name: counting(size) for name, size in sizes.items()}
-    axes["site"] = pd.RangeIndex(len(array)) if ids is None else own_labels(ids, "y", "site")
-    seasons = {name: size for name, size in sizes.items() if name != "visit"}
+    axes = {name: labels.get(name, counting(size)) for name, size in sizes.items()}
+    axes["visit"] = counting(sizes["visit"])
+    if "site" not in labels:
+        axes["site"] = pd.RangeIndex(len(array)) if ids is None else own_labels(ids, "y", "site")
+    elif (
+        not isinstance(ids, pd.RangeIndex)
+        or ids.isin(labels["site"]).all()
+        or labels["site"].name in by_site
+    ):
+        ids = labels["site"]  # Otherwise the covariates have mere row numbers.
+    if "season" in labels:
+        check_labels(labels["season"])
+    seasons = {name: size for name, size in sizes.items() if name in ("site", "season")}
+    visits = {name: size for name, size in sizes.items() if name != "species"}
     columns = covariates.gather(
         covariates.unit_columns(
             covariates.by_id(by_site, ids), ids, len(array), "site_covs", "site"
         ),
         covariates.grid_columns(by_season, ids, seasons, "season_covs", intervals=True),
-        covariates.grid_columns(by_visit, ids, sizes, "visit_covs"),
+        covariates.grid_columns(by_visit, ids, visits, "visit_covs"),
+        laid,
     )
     cells = survey_cells(axes, columns)
 
     def place(position: int) -> str:
+        if table is not None:
+            return table.place(*y.columns)(position)
         return f"y, {cells.place(position)}"
 
-    counts = as_numbers(array, place)
+    counts = uncounted.as_counts(array, place)
     check_range(counts, place)
     headings = y.columns if isinstance(y, pd.DataFrame) else ()
+    if isinstance(y, pd.DataFrame) and y.columns.is_unique and (odd := roles.strangers(y)):
+        warn(
+            "column_roles",
+            f"y: {listing(odd)} may be no visit, but counts as one. Name the visits with "
+            "Survey.from_wide(table, y=[...]), which keeps other columns as covariates.",
+        )
     return _named(SurveyRecords.from_rectangle(counts, cells), headings)
 
 
@@ -204,7 +232,7 @@ def from_wide(
     shape = tuple(len(each) for each in axes.values())
     check_size(shape, table.source, "Fit the sites in parts.")
 
-    found = table.numbers(counted)
+    found = uncounted.in_columns(table, counted)
     cell = table.place(*counted)
     check_range(found, lambda i: f"{cell(i)} (site {label(axes['site'][i // len(counted)])})")
     counts = found
