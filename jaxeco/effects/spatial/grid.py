@@ -77,11 +77,23 @@ def _by_lag(basis: Float[np.ndarray, "nodes nodes"]) -> Float[np.ndarray, "eigen
     return sums * (2 - (np.arange(len(basis)) == 0))
 
 
+def _eigenvectors(kernel: str, nodes: int, length: float) -> Float[np.ndarray, "nodes nodes"]:
+    """Of a line of nodes' correlation, the largest eigenvalue's first."""
+    from scipy.linalg import eigh_tridiagonal
+
+    if kernel == "exponential":
+        # The inverse is tridiagonal. A dense solver would keep a refusal waiting for seconds.
+        rho = np.exp(-1 / length)
+        diagonal = np.r_[1, np.full(nodes - 2, 1 + rho**2), 1]
+        return eigh_tridiagonal(diagonal, np.full(nodes - 1, -rho), lapack_driver="stemr")[1]
+    lags = np.abs(np.arange(nodes)[:, None] - np.arange(nodes))
+    return np.linalg.eigh(correlation(kernel, lags / length))[1][:, ::-1]
+
+
 def _along(kernel: str, nodes: int, spacing: float) -> tuple[Table, Table]:
     """One axis's eigenvectors, and their sums by lag. They hardly change past these ranges."""
-    ranges, position = ranges_between(0.5, 3 * nodes), np.arange(nodes)
-    lags = np.abs(position[:, None] - position)
-    bases = np.stack([np.linalg.eigh(correlation(kernel, lags / x))[1][:, ::-1] for x in ranges])
+    ranges = ranges_between(0.5, 3 * nodes)
+    bases = np.stack([_eigenvectors(kernel, nodes, each) for each in ranges])
     turned = np.sign((bases[1:] * bases[:-1]).sum(1, keepdims=True))
     bases *= np.concatenate([np.sign(bases[:1, :1]), turned]).cumprod(0)
     sums = np.stack([_by_lag(each) for each in bases])
