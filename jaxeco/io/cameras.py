@@ -30,8 +30,8 @@ _NAMES = {
     "season": ("session", "season"),
 }
 _PLACES = {
-    "north": ("latitude", "lat", "utmy|northing"),
-    "east": ("longitude", "long?", "utmx|easting"),
+    "north": ("latitude", "lat", "utmy", "northing"),
+    "east": ("longitude", "long", "lon", "utmx", "easting"),
 }
 _PROBLEM = r"problem(\d*)(?:(from|start|begin)|to|end|until)"
 _FAR = 2.0  # km, between cameras that can hardly be at one station
@@ -88,8 +88,9 @@ def read_cameras(
     placed, station = _stations(placed, keys[0])
     found = {"station": station, **ends, "season": _find(placed, "season")}
     found |= {"out of action": columns[2:]}
+    key = "deployment" if keys[1] == _find(seen, "deployment") else "station"
     lines = (
-        roles.describe("records read as", taken | {"species": names, "time": [time, *hour]}),
+        roles.describe("records read as", {key: keys[1], "species": names, "time": [time, *hour]}),
         roles.describe("deployments read as", {role: x for role, x in found.items() if x}),
     )
     return (

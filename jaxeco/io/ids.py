@@ -1,6 +1,7 @@
 """Ids that a spreadsheet or a slip of the hand has damaged."""
 
 import re
+import unicodedata
 from collections.abc import Iterable, Iterator
 from itertools import filterfalse
 from typing import Any
@@ -70,6 +71,6 @@ def _suspects(texts: list[str], case: bool) -> Iterator[tuple[str, str]]:
             yield text, f"is the same number as {other!r}. Spell them alike, or rename one."
     spellings = {}
     for text in texts:
-        bare = " ".join(text.strip(".,;:`").split())
+        bare = " ".join(unicodedata.normalize("NFKC", text).strip(".,;:`").split())
         if (other := spellings.setdefault(bare.casefold() if case else bare, text)) != text:
             yield text, f"is all but the same as {other!r}. Spell them alike, or rename one."

@@ -10,11 +10,16 @@ import numpy as np
 import pandas as pd
 
 _INTEGER_NA = -(2**31)
+_QUIET = 2**51  # the bit that an ordinary NaN has, and a signalling one lacks
 
 
 def _is_na(array: np.ndarray) -> np.ndarray:
     with np.errstate(invalid="ignore"):
-        return np.asarray((array == np.float64(_INTEGER_NA)) | np.isnan(array))
+        missing = np.asarray(array == np.float64(_INTEGER_NA))
+    if array.dtype == np.float64:
+        nan = np.isnan(array)
+        missing[nan] = array[nan].view(np.uint64) & _QUIET == 0
+    return missing
 
 
 def _logicals(array: np.ndarray) -> np.ndarray:
@@ -37,8 +42,10 @@ def with_nan(values: Any) -> Any:
     elif isinstance(values, pd.Series):
         if isinstance(values.dtype, np.dtype) and values.dtype.kind in "if":
             missing = _is_na(values.to_numpy())
+        elif values.dtype == object or values.dtype.kind in "if":
+            missing = values.isin([_INTEGER_NA]).to_numpy()
         else:
-            missing = values.isin([_INTEGER_NA] if values.dtype.kind in "ifO" else []).to_numpy()
+            return values
         return values.mask(missing) if missing.any() else values
     elif isinstance(values, pd.DataFrame):
         values = values.copy(deep=False)

@@ -91,16 +91,16 @@ def numbered(columns: Iterable[Any]) -> dict[str, list[Any]]:
 def strangers(frame: pd.DataFrame) -> list[Any]:
     """In a table that should have a column for each occasion, those that seem to be something else.
 
-    Beside a numbered series, these have no number, or hold more than its 0s and 1s.
+    Beside a numbered series, these have no number, or mostly hold other than its 0s and 1s.
     """
     series = max(numbered(frame.columns).values(), key=len, default=[])
     others = frame.drop(columns=series)
-    if not series:
+    if not series or others.empty:
         return matching(others, COVARIATES)
-    binary = (others.isin([0, 1, "0", "1"]) | others.isna()).all()
-    only_binary = (frame[series].isin([0, 1]) | frame[series].isna()).all(axis=None)
+    beyond = ~(frame.isin([0, 1, "0", "1"]) | frame.isna())
+    unlike = (beyond.mean() > 0.5) & ~beyond[series].any(axis=None)
     unnumbered = matching(others, r"(?!both$)\D+")  # two observers' tables have a column "both"
-    return [each for each in others if each in unnumbered or (only_binary and not binary[each])]
+    return [each for each in others if each in unnumbered or unlike[each]]
 
 
 def describe(what: str, found: Mapping[str, Any]) -> str:

@@ -98,16 +98,12 @@ def _read(source: Any, layout: Layout) -> tuple[Table, bool]:
             rows, delimiter = spaced, " "
     if not rows:
         raise DataError(f"{name} has no rows of data. Check that it is the right file.")
-    wordy = [not any(map(is_value, row.cells[:3])) for row in rows[:12]]
-    top = next((k for k, row in enumerate(rows[:12]) if layout.is_header(row.cells)), None)
-    top = top if top is not None or not wordy[0] or all(wordy) else wordy.index(False) - 1
-    if top is None or len(rows[top].cells) < len(layout.enough[0]):
-        rows = rows if top is None else rows[top + 1 :]
-        return _in_secrs_order(rows, re.findall(r'[^\s,;"]+', heading), name, delimiter, layout)
+    start = next((k for k, row in enumerate(rows[:12]) if any(map(is_value, row.cells[:3]))), 0)
+    if (top := _header_row(rows, start, layout)) is None:
+        words = re.findall(r'[^\s,;"/]+', heading)
+        return _in_secrs_order(rows[start:], words, name, delimiter, layout)
     header, body = rows[top], rows[top + 1 :]
-    # R quotes its row names, and gives them no heading. Other cells with none are secr's usage.
-    longer = body and len(body[0].cells) > len(header.cells) and '"' not in lines[header.line - 1]
-    if layout is _TRAPS and (_has_slash(body) or longer) and len(header.cells) > 2:
+    if layout is _TRAPS and _lacks_usage(header, body):
         table, _ = _in_secrs_order(body, header.cells, name, delimiter, layout)
         own = dict(zip(table.frame.columns, header.cells[:3], strict=False))
         return replace(table, frame=table.frame.rename(columns=own)), True
@@ -117,10 +113,29 @@ def _read(source: Any, layout: Layout) -> tuple[Table, bool]:
     return rows_table(rows[top:], name, header.line, delimiter, ids=ids, text=TEXT), True
 
 
+def _header_row(rows: list[Row], first: int, layout: Layout) -> int | None:
+    """The row with the names that the table needs; or else any header above the `first` data."""
+    for k, row in enumerate(rows[:12]):
+        if layout.is_header(row.cells):
+            return k
+    if not first:
+        return None
+    words, known = rows[first - 1].cells, "|".join(x for each in NAMES.values() for x in each)
+    named = len(words) >= len(layout.order) and roles.matching(words, known)
+    return first - 1 if named or len(words) == len(rows[first].cells) else None
+
+
+def _lacks_usage(header: Row, body: list[Row]) -> bool:
+    """Whether cells with no heading are secr's usage and covariates, and not R's row names."""
+    spare = len(body[0].cells) - len(header.cells) if body and len(header.cells) > 2 else 0
+    digits = all(re.fullmatch("[01]{2,}", row.cells[-1]) for row in body)
+    placed = roles.matching(header.cells[:1], "|".join([*NAMES["x"], *NAMES["y"]]))
+    return not placed and spare != 0 and (spare > 1 or _has_slash(body) or (spare == 1 and digits))
+
+
 def _has_slash(rows: list[Row]) -> bool:
     """Whether the rows have secr's mark between a trap's usage and its covariates."""
-    marked = (re.match(r"[0-9. ]*/(?![0-9]+/)", " ".join(row.cells[3:])) for row in rows)
-    return bool(rows) and all(marked)
+    return all(re.match("[0-9. ]*/", " ".join(row.cells[3:])) for row in rows)
 
 
 def _in_secrs_order(

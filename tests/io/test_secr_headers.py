@@ -44,6 +44,7 @@ def covariates(data):
         "# Session ID Detector Occasion\n1 a 2 1 F\n1 a 1 3 F\n1 b 3 2 M\n2 b 2 1 M\n",
         '"","Session","ID","Night","Trap"\n"1",1,a,1,2\n"2",1,a,3,1\n"3",1,b,2,3\n"4",2,b,1,2\n',
         '"Session" "ID" "Night" "Trap"\n"1" 1 a 1 2\n"2" 1 a 3 1\n"3" 1 b 2 3\n"4" 2 b 1 2\n',
+        "Mice of Eastwood\n1 a 1 2\n1 a 3 1\n1 b 2 3\n2 b 1 2\n",
         "1 a 1 2 #limps, a little\n1 a 3 1\t#\n#2 x 1 1\n1 b 2 3\n2.0 b 1 2\n",
     ],
 )
@@ -73,6 +74,8 @@ def test_position_is_announced_and_never_overrules_a_name(read):
     "text",
     [
         "Station,utm_y,utm_x,cover\n1,5,0,old oak\n2,5,40,bog\n3,25,80,bog\n",
+        'x y cover\n1 0 5 "old oak"\n2 40 5 bog\n3 80 25 bog\n',
+        'Trap x y cover\n7 1 0 5 "old oak"\n8 2 40 5 bog\n9 3 80 25 bog\n',
         "cover,x,y,Station\nold oak,0,5,1\nbog,40,5,2\nbog,80,25,3\n",
         "# Detector\tx\ty\tcover\n1\t0\t5\t/\told oak\n2\t40\t5\t/\tbog\n3\t80\t25\t/\tbog\n",
         '# Detector y x cover\n1 5 0 "old oak"\n2 5 40 bog\n3 25 80 bog\n',
@@ -83,6 +86,20 @@ def test_traps_keep_their_places_and_covariates(read, text):
     data = read(traps=text)
     assert data.traps.to_numpy().tolist() == TRAPS.to_numpy().tolist()
     assert (covariates(data), effort(data)) == ({"cover": ["old oak", "bog", "bog"]}, [[1] * 3] * 3)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "Station utm_x utm_y\n1 0 5 101\n2 40 5 111\n3 80 25 110\n",
+        "# Detector x y usage/bait\n1 0 5 101/1\n2 40 5 111/2\n3 80 25 110/1\n",
+        "Detector,X,Y,1,2,3,sep,bait\n1,0,5,1,0,1,/,1\n2,40,5,1,1,1,/,2\n3,80,25,1,1,0,/,1\n",
+    ],
+)
+def test_usage_under_a_header(read, text):
+    data = read(traps=text)
+    assert effort(data) == [[1, 0, 1], [1, 1, 1], [1, 1, 0]]
+    assert covariates(data).get("bait") == ([1, 2, 1] if "bait" in text else None)
 
 
 @pytest.mark.parametrize("prefix", ["", "usage", "Occ.", "night_"])

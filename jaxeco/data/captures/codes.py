@@ -62,7 +62,7 @@ def table_columns(table: Table, *, has_freq: bool = False) -> dict[str, Any]:
     columns = table.frame.columns
     found = roles.by_name(columns, {"histories": ("ch",), "freq": ("freq",)}, table.source)
     if "freq" not in found and not has_freq:
-        alike = roles.matching(columns, "frequency|freqs|counts?|n|number|nanimals")
+        alike = roles.matching(columns, "frequency|freqs|counts?|n|nanimals")
         cure = "Call it 'freq', or if it is something else, give it another name."
         roles.warn_of_unused(table.source, alike, "the number of animals in each row", cure)
     return found

@@ -1,6 +1,5 @@
 """Tables of captures and traps, checked against each other and turned into records."""
 
-import re
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any
@@ -22,7 +21,7 @@ from jaxeco.io.names import label
 from jaxeco.io.secr import Named
 from jaxeco.io.tables.table import Table, as_table
 from jaxeco.io.text import is_path
-from jaxeco.io.values import as_array, as_numbers, check_size, frozen, refuse
+from jaxeco.io.values import NUMBER, as_array, as_numbers, check_size, frozen, refuse
 
 _FACTORS = {"season": ("season",), "time": ("occasion",), "trap": ("trap",)}
 _AT_A_TRAP = 0.01  # metres
@@ -32,10 +31,14 @@ def _labels(table: Table, column: str) -> pd.Index:
     values = table.frame[column]
     for row in np.flatnonzero(values.isna())[:1]:
         raise DataError(f"{table.place(column)(row)} is empty. Fill it in.")
-    texts = [label(each) for each in values]
-    if column == "season":  # A year that was saved as 2023.0 is 2023.
-        texts = [re.sub(r"^([0-9]+)\.0$", r"\1", each) for each in texts]
-    return pd.Index(texts, dtype=object)
+    return pd.Index(list(map(_season if column == "season" else label, values)), dtype=object)
+
+
+def _season(value: Any) -> str:
+    """A year that was saved as 2023.0 is 2023, but 2023.10 is not 2023.1."""
+    text = label(value)
+    is_whole = not text.isdecimal() and NUMBER.fullmatch(text) and float(text).is_integer()
+    return label(float(text)) if is_whole else text
 
 
 def _in_order(names: Any) -> list[str]:

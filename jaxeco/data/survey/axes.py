@@ -39,6 +39,9 @@ def dimensions(y: Any) -> dict[str, Any]:
         return placed
     unknown = [each for each in dims if each not in found.values()]
     lacking = [each for each in ("site", "visit") if each not in found]
+    if len(dims) == 2 and lacking == ["visit"] and "season" in found:
+        roles.warn_of_position("y", {"visit": found["season"]})
+        return {"site": found["site"], "visit": found["season"]}
     # Every survey has sites and visits, so one of them may go by another name.
     if len(unknown) != len(lacking) or len(unknown) > 1:
         raise DataError(

@@ -14,9 +14,10 @@ from jaxeco.io.names import label
 from jaxeco.io.tables.table import Table
 
 _NAMES = {
-    "object": ("object", "object(id|no|number)", "(sighting|detection)(id|no|number)"),
-    "observer": ("observer", "platform", "observer(id|no)|obs"),
-    "detected": ("detected", "seen"),
+    "object": ("object", "objectid", "objectno", "sightingid", "detectionid"),
+    "observer": ("observer", "platform", "observerid", "obs"),
+    "detected": ("detected",),
+    "size": ("size",),
 }
 _YES_OR_NO = {"1": True, "true": True, "yes": True, "y": True}
 _YES_OR_NO |= {"0": False, "false": False, "no": False, "n": False}
@@ -53,9 +54,9 @@ def detections(
         again = rows.duplicated("object")
         if again.sum() > 2 and again.equals(rows.duplicated(["object", "distance"])):
             _warn(table, rows, again, "in another sample", "Each counts. Delete any copies.")
-    elif not again.equals(rows.duplicated(["sample", "object", "distance"])):
+    elif not again.equals(rows.duplicated(["sample", "object", "distance", *{"size"} & {*found}])):
         cure = "Each row counts. Keep one for each object, or give different objects their own ids."
-        _warn(table, rows, again, "in one sample, and not always at one distance", cure)
+        _warn(table, rows, again, "in one sample, with another distance or size", cure)
     else:
         counted[rows.index[again]], used["object"] = False, found["object"]
         if "observer" in found and not rows.duplicated(["sample", "object", "observer"]).any():

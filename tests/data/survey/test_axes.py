@@ -47,6 +47,8 @@ def test_fewer_axes_and_other_names():
     survey = je.Survey(owls, pd.DataFrame({"elev": range(5)}), {"rain": rain})
     assert_array_equal(column(survey, "rain")[0, :, 0], [6, 7, np.nan])
     assert survey.site_covs["elev"].to_dict() == dict(zip("pqrst", range(5), strict=True))
+    with pytest.warns(je.FitWarning, match="takes 'season' for the visit"):
+        assert_array_equal(je.Survey(owls.isel(visit=0)).y, owls[..., 0])
     for y in (Y.isel(visit=0), Y.rename(site="a", visit="b")):
         with pytest.raises(je.DataError, match="Call them 'site' and 'visit'"):
             je.Survey(y)

@@ -44,7 +44,8 @@ def test_golf_tees(field_data):
     ("table", "message", "counts"),
     [
         (TABLE.drop(columns=["observer", "detected"]), "Each counts once", [2, 1, 1]),
-        (TABLE.assign(distance=range(8)), "not always at one distance", [3, 1, 0]),
+        (TABLE.assign(distance=range(8)), "another distance or size", [3, 1, 0]),
+        (TABLE.assign(size=range(1, 9)), "another distance or size", [3, 1, 0]),
         (TABLE.drop(columns="object"), "a pair of observers", [3, 1, 0]),
         (TABLE.assign(detected=1, **{"Sample.Label": [*"ab"] * 4}), "in another sample", [4, 4]),
     ],
