@@ -1,7 +1,7 @@
 """Covariates given as arrays or labelled tables, lined up with the observations."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 import pandas as pd
@@ -39,7 +39,7 @@ def first_index(*candidates: Any) -> pd.Index | None:
     return next((c.index for c in candidates if isinstance(c, pd.Series | pd.DataFrame)), None)
 
 
-def _is_plain(values: Any) -> bool:
+def _is_plain(values: Any) -> TypeGuard[Sequence[Any]]:
     return isinstance(values, list | tuple | pd.Categorical) or (
         isinstance(values, np.ndarray) and values.ndim == 1
     )
@@ -48,7 +48,8 @@ def _is_plain(values: Any) -> bool:
 def by_id(covariates: dict[str, Any], ids: pd.Index | None) -> dict[str, Any]:
     """Index a table of covariates by its own column of ids, if it has one named like `ids`."""
     key = covariates.get(str(ids.name)) if ids is not None and ids.name is not None else None
-    if isinstance(key, list | tuple | np.ndarray) and np.ndim(key) == 1:
+    # A plain list that is not these ids, such as a grouping of the same name, goes by position.
+    if ids is not None and _is_plain(key) and set(map(label, key)) == set(map(label, ids)):
         covariates = {
             name: pd.Series(values) if _is_plain(values) and len(values) == len(key) else values
             for name, values in covariates.items()

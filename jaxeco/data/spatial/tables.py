@@ -223,7 +223,7 @@ def _other_columns(
         season_covs = as_table(season_covs, text=secr.NAMES["season"][0]).frame
     given, names = covariates.named(season_covs, "season_covs"), [label(x) for x in seasons]
     for key in roles.by_name(given, {"season": secr.NAMES["season"][:1]}, "season_covs").values():
-        # Beside labels of its own, a column such as `season` = "wet" is a covariate.
+        # A column `session` that holds none of the seasons' labels is a covariate.
         if key == "season" or set(map(label, given[key])) & set(names):
             given = covariates.by_id(given, seasons.rename(key))
             del given[key]

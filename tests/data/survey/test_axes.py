@@ -120,6 +120,17 @@ def test_every_call_that_a_refusal_suggests_takes_the_surveys_axes(model, drop, 
             assert "needs a survey of" not in str(error)
 
 
+def test_a_dict_of_covariates_is_matched_by_its_own_ids():
+    y = pd.DataFrame([[0, 1], [1, 1]], pd.Index(["p", "q"], name="pond"))
+    for ponds, depths in ((["q", "p"], [2, 1]), (["big", "big"], [1, 2])):
+        assert je.Survey(y, {"pond": ponds, "depth": depths}).site_covs["depth"].tolist() == [1, 2]
+
+
+def test_a_refusal_shows_numpys_numbers_plainly():
+    with pytest.raises(je.DataError, match=r"not 2\.5\.$"):
+        je.Survey.from_totals([[1]], visits=np.float64(2.5))
+
+
 def test_an_x_is_a_detection_and_never_a_count():
     table = pd.DataFrame({"site": [1, 1, 2, 2], "count": ["X", "12", "0", None]})
     with pytest.warns(je.FitWarning, match="row 0, column 'count': X is read as present"):
