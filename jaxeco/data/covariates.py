@@ -1,7 +1,7 @@
 """Covariates given as arrays or labelled tables, lined up with the observations."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 import pandas as pd
@@ -39,9 +39,22 @@ def first_index(*candidates: Any) -> pd.Index | None:
     return next((c.index for c in candidates if isinstance(c, pd.Series | pd.DataFrame)), None)
 
 
+def _is_plain(values: Any) -> TypeGuard[Sequence[Any]]:
+    return isinstance(values, list | tuple | pd.Categorical) or (
+        isinstance(values, np.ndarray) and values.ndim == 1
+    )
+
+
 def by_id(covariates: dict[str, Any], ids: pd.Index | None) -> dict[str, Any]:
     """Index a table of covariates by its own column of ids, if it has one named like `ids`."""
     key = covariates.get(str(ids.name)) if ids is not None and ids.name is not None else None
+    # A plain list that is not these ids, such as a grouping of the same name, goes by position.
+    if ids is not None and _is_plain(key) and set(map(label, key)) == set(map(label, ids)):
+        covariates = {
+            name: pd.Series(values) if _is_plain(values) and len(values) == len(key) else values
+            for name, values in covariates.items()
+        }
+        key = pd.Series(key)
     if not isinstance(key, pd.Series) or key.index.name is not None:
         return covariates
     return {
@@ -94,10 +107,10 @@ def flat(values: Any, where: str) -> tuple[pd.Series, tuple[int, ...]]:
     if isinstance(values, pd.DataFrame) and values.size:
         return interleave([column for _, column in values.items()]), values.shape
     if isinstance(values, pd.Series | pd.Index | pd.api.extensions.ExtensionArray):
-        return pd.Series(values, copy=True).reset_index(drop=True), values.shape
+        return as_pandas(pd.Series(values, copy=True).reset_index(drop=True)), values.shape
     array = as_array(values, where)
     cells = array.ravel().tolist() if array.dtype == object else array.flatten()
-    return pd.Series(cells, copy=False), array.shape
+    return as_pandas(pd.Series(cells, copy=False)), array.shape
 
 
 def unit_columns(
