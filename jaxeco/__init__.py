@@ -49,6 +49,7 @@ with _collector.paused():
     from jaxeco.results.fits.maximum import MLFit
     from jaxeco.results.fits.posterior import BayesFit
     from jaxeco.results.fits.selection import Selection
+    from jaxeco.results.prediction.draws import summarise
     from jaxeco.runtime.hosts import local_rows
 
     _collector.count_as_old()
@@ -108,6 +109,7 @@ __all__ = [
     "royle_nichols",
     "site_nmixture",
     "spatial_capture",
+    "summarise",
     "time_to_detection",
     "trend_nmixture",
 ]

@@ -32,7 +32,8 @@ Code = Literal[
     "not_identified", "other_maximum", "overdispersion", "prior_bound", "ridge", "ruled_out",
     "small_groups", "small_mask", "truncated_sum", "unequal_sites", "unstable_growth",
     # Of what is asked of a fit.
-    "checkpoint_behind", "extrapolation", "failed_refits", "mean_of_effects", "narrow_bootstrap",
+    "checkpoint_behind", "clusters_ignored", "constant_in_derive", "degenerate_refits",
+    "extrapolation", "failed_refits", "lagged_response", "mean_of_effects", "narrow_bootstrap",
     "pareto_k", "profile", "projection", "sparse_stratum", "sub_models", "weak_test",
     # Of a fit that was saved before warnings had codes.
     "saved",

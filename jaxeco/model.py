@@ -27,6 +27,7 @@ from jaxeco.results.fits.maximum import MLFit, new_ml_fit
 from jaxeco.results.fits.posterior import BayesFit, new_bayes_fit
 from jaxeco.results.fits.selection import Selection, new_selection
 from jaxeco.runtime.meters import working
+from jaxeco.storage import checkpoints
 
 Path = str | os.PathLike[str]
 
@@ -91,7 +92,7 @@ class Model(display.Printable):
         """
         spec, parameters = self._spec, self._spec.parameters
         integration = fitting.integration_for(spec, nodes)
-        held = self._held(fixed, sampling=False)
+        held = self._held(spec, fixed, sampling=False)
         start_at = parameters.read_values(start, "start")
         if both := [parameters.labels[at] for at in held.keys() & start_at.keys()]:
             raise DataError(f"start: {listing(both)} is also fixed. Give it in one place only.")
@@ -153,7 +154,8 @@ class Model(display.Printable):
             >>> model.sample(seed=1).draws["posterior"]["occupancy"].shape
             (4, 1000, 1)
         """
-        spec, by_blocks = self._spec, method is None and blockwise.suits(self._spec)
+        spec = checkpoints.as_begun(checkpoint, self._spec)
+        by_blocks = method is None and blockwise.suits(spec)
         method = choice("method", "nuts" if method is None else method, ["nuts", "rw", "chees"])
         belongs = {
             "target_accept": (target_accept, "nuts"),
@@ -172,7 +174,7 @@ class Model(display.Printable):
             update=choice("update", "block" if update is None else update, ["block", "single"]),
             thin=None if thin is None else whole("thin", thin),
         )
-        held, labels = self._held(fixed, sampling=True), spec.parameters.labels
+        held, labels = self._held(spec, fixed, sampling=True), spec.parameters.labels
         options = fitting.checked_options(spec, dtype, devices, vectorize, progress)
         if len(held) == len(labels) and spec.blocks is None and spec.nuisance is None:
             if method != "nuts" or any(x is not None for x in (checkpoint, target_accept)):
@@ -243,7 +245,7 @@ class Model(display.Printable):
             >>> chosen.model_probabilities["detection"].tolist()
             ['1', 'visit']
         """
-        spec = self._whole("select")
+        spec = checkpoints.as_begun(checkpoint, self._whole("select"))
         variant, offered = spec.family.switches()
         if switches := choose_switches(offered, switch):
             spec = spec.with_family(variant)
@@ -336,8 +338,10 @@ class Model(display.Printable):
         spec, values = self._spec, fitting.values_for_all(self._spec, coef)
         return as_dataset(spec.simulate(simulation_stream(seed), Point(values)).data)
 
-    def _held(self, fixed: Mapping[str, float] | None, *, sampling: bool) -> dict[int, float]:
-        read = functools.partial(self._spec.parameters.read_fixed, sampling=sampling)
+    def _held(
+        self, spec: Specification, fixed: Mapping[str, float] | None, *, sampling: bool
+    ) -> dict[int, float]:
+        read = functools.partial(spec.parameters.read_fixed, sampling=sampling)
         return read(self._left_out) | read(fixed)
 
     def _whole(self, method: str) -> Specification:

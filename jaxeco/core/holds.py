@@ -27,11 +27,12 @@ from jaxeco.runtime.hosts import Gather
 _NEAR = 2.0**-53
 
 
-def linked(link: Link, value: Any, near: float = _NEAR) -> Any:
-    top = np.inf if link.name == "log" else 1 - near
-    return link.forward(
-        np.where(value == 0, near**2 if link.name == "log" else near, np.minimum(value, top))
-    )
+def linked(link: Link, value: Any, durations: Any = 1.0, near: float = _NEAR) -> Any:
+    """On the link scale. A chance of 0 per unit of time is still too near to tell over less."""
+    if link.name == "log":
+        return link.forward(np.where(value == 0, near**2, value))
+    never = link.forward(near) / np.minimum(durations, 1)
+    return np.where(value == 0, never, link.forward(np.clip(value, near, 1 - near)))
 
 
 def exact(link: Link, values: np.ndarray) -> np.ndarray:
@@ -125,6 +126,14 @@ class Holds:
                 )
             held[true] = value
         return held.reshape(cells.shape)
+
+    def throughout(self, cells: Cells) -> Float[np.ndarray, "*cells"]:
+        """`values`, for a part with no free cell in the fitted data, and so with no formula."""
+        held, values = self.values(cells), {value for _, value in self._rules}
+        lacking = [x for condition, _ in self._rules for x in condition.columns if not cells.has(x)]
+        if lacking and len(values) > 1 and np.isnan(held).any():
+            raise DataError(f"newdata needs the column {lacking[0]!r}, for {self.where}. Add it.")
+        return np.where(np.isnan(held), values.pop(), held) if lacking else held
 
 
 def condition_columns(hold: Any, part: str) -> list[str]:

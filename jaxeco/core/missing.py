@@ -30,6 +30,15 @@ def reopening() -> Iterator[None]:
         _REOPENING.reset(token)
 
 
+def refuse_to_unmark(part: str) -> None:
+    """For a model with an effect of recapture, from which a first capture would be dropped."""
+    if not _REOPENING.get():
+        raise DataError(
+            f"{part}: a covariate is missing on an occasion when animals were marked, which the "
+            "effect of recapture needs. Fill it in."
+        )
+
+
 def complete_cases(
     family: Family[D],
     data: D,

@@ -31,6 +31,8 @@ class Part(NamedTuple):
     # For a grid of its own: how much each position along the first axis counts in `scale(x)`.
     own_weights: Float[np.ndarray, " first"] | None = None
     multinomial: bool = False  # whether its values are the logits of rival outcomes
+    # For a chance per unit of time: the times that its cells last, in a form that broadcasts.
+    durations: Any = 1.0
 
     @property
     def grid(self) -> Placement:

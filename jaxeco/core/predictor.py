@@ -63,6 +63,9 @@ class Predictor:
     ) -> None:
         cells, self.holds = part.cells, holds
         self.held = None if holds is None else holds.values(cells)
+        self._shortest = np.min(part.durations)
+        free = self.held is None or bool((part.used & np.isnan(self.held)).any())
+        self._all_held = holds is not None and not part.multinomial and not any(gather(free))
         self.encoding, self.link, self.multinomial = encoding, part.link, part.multinomial
         self.grid, self.shape = part.grid, cells.shape
         weights = weights if part.own_weights is None else part.own_weights
@@ -106,7 +109,7 @@ class Predictor:
             ),
         )
         if self.held is not None:
-            constants = linked(self.link, self.held)
+            constants = linked(self.link, self.held, part.durations)
             self.raw, self.standard = (
                 with_constants(x, constants) for x in (self.raw, self.standard)
             )
@@ -132,7 +135,10 @@ class Predictor:
 
     def design_for(self, cells: Cells, *, strict: bool, known: list[bool]) -> NewRows:
         """Another grid's design. If `strict`, an unfitted level is an error."""
-        held = None if self.holds is None else self.holds.values(cells)
+        holds = self.holds
+        held = (
+            None if holds is None else (holds.throughout if self._all_held else holds.values)(cells)
+        )
         narrowed = self.encoding.narrow(cells, np.array(strict) & (held is None or np.isnan(held)))
         loadings = self.loadings(narrowed, known)
         design = self._design(narrowed, self.encoding.apply(narrowed.evaluate), loadings)
@@ -148,7 +154,10 @@ class Predictor:
             tuple(x._replace(weight=np.where(np.isnan(held), x.weight, 0)) for x in own)
             for own in loadings
         ]
-        return NewRows(with_constants(design, linked(self.link, held)), free, unseen)
+        constants = linked(self.link, held, self._shortest)
+        if self._all_held:  # nothing is known of the other cells
+            constants = np.where(np.isnan(held), np.inf, constants)
+        return NewRows(with_constants(design, constants), free, unseen)
 
     def _design(
         self, narrowed: Narrowed, fixed: FixedEffects, loadings: list[tuple[Loading, ...]]

@@ -44,6 +44,7 @@ class Variable(NamedTuple):
 
     axes: Mapping[str, pd.Index] = NO_ARRAYS
     summarised: bool = True  # whether it has rows in `summary`, `coef` and `derive`
+    bounds: tuple[float, float] = (-np.inf, np.inf)
 
 
 class Quantity(NamedTuple):
@@ -69,6 +70,7 @@ class Quantity(NamedTuple):
     # More for `combine`, in NumPy, from one draw's `eta` and extras in the fitted data's own cells.
     by_point: Callable[[Arrays, Arrays], Arrays] | None = None
     rows: Cells | None = None  # the rows' own grid, if it is not the first of `cells`
+    across: str | None = None  # the axis of the fitted data along which a row's runs lie
     bounds: tuple[Any, Any] = (-np.inf, np.inf)  # of every row or of each, if within the link's
     # The axes that say what a row is the chance of. No mean or total crosses them, except that a
     # total adds up `exclusive` outcomes, into the chance of any.

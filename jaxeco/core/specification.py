@@ -60,6 +60,7 @@ class Recipe(NamedTuple):
     constructor: str
     data: Dataset
     options: dict[str, Any]
+    build: Callable[..., "Specification"] | None = None  # from the data and the options
 
 
 def simulation_stream(seed: Any) -> np.random.Generator:

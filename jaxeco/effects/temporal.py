@@ -1,7 +1,7 @@
 """Effects over equally spaced times: an autoregression, and a random walk.
 
     ar1(season):   b_1 = sd z_1,    b_t = rho b_t-1 + sd sqrt(1 - rho^2) z_t
-    rw(season):    b_t = b_t-1 + sd z_t,    with sum_t b_t = 0
+    rw(season):    b_t = b_t-1 + sd z_t,    with sum_t b_t = 0 over the span that was observed
 
 Under ar1 every b_t has SD `sd`, and b_s and b_t have correlation rho^|s - t|. A time that no
 observation has is still a level, and is filled in from its neighbours. Both processes look the same
@@ -61,23 +61,27 @@ class Recursion(Transform):
         return b
 
 
-def _walk(times: int) -> Basis:
+def _walk(times: int, observed: slice) -> Basis:
     """The cosines are the eigenvectors of a walk's precision, of which the first is its mean."""
     frequency = 2 * np.sin(np.pi * np.arange(1, times) / (2 * times))
-    return Basis(cosines(times) * np.append(0, 1 / frequency))
+    matrix = cosines(times) * np.append(0, 1 / frequency)
+    return Basis(matrix - matrix[observed].mean(0))
 
 
 class Temporal(Extends):
-    def __init__(self, kind: str, time: Expression, levels: tuple[str, ...], step: int) -> None:
-        """`step` is the levels' spacing, or 0 if they are no numbers."""
+    def __init__(
+        self, kind: str, time: Expression, levels: tuple[str, ...], step: int, seen: list[int]
+    ) -> None:
+        """`step` is the levels' spacing, or 0 if they are no numbers. `seen` have data."""
+        span = slice(min(seen), max(seen) + 1) if seen else slice(None)
         self._time, self._step, self._walks = time, step, kind == "rw"
         self.name, self.factor = f"{kind}({time.label})", time.label
-        self.levels, self.columns, count = levels, time.columns, len(levels)
+        self.levels, self.columns, count = levels, time.columns, len(levels[span])
         # The SD over the times, for an `sd` of 1.
         self._size = ((count**2 - 1) / (6 * count)) ** 0.5 if self._walks else 1.0
         memory = () if self._walks else (correlation("rho"),)
         self.hyperparameters = (standard_deviation(self._size), *memory)
-        self.transform = _walk(count) if self._walks else Recursion(count)
+        self.transform = _walk(len(levels), span) if self._walks else Recursion(len(levels))
 
     def times(self) -> pd.Series:
         if self._step:
@@ -183,9 +187,15 @@ def learn(term: RandomTerm, evaluate: Evaluator) -> list[Temporal]:
             f"{where}: {time.label} has {len(used)} value(s), and {kind} needs three. "
             f"Use factor({time.label})."
         )
+
+    def effect(levels: tuple[str, ...], step: int) -> list[Temporal]:
+        observed = {str(int(float(each))) for each in used} if step else set(used)
+        seen = [k for k, each in enumerate(levels) if each in observed and not term.older]
+        return [Temporal(kind, time, levels, step, seen)]
+
     if ordered and np.isnan(numbers).any():
         _warn_of_sorted_labels(evaluate, time, column, names)
-        return [Temporal(kind, time, tuple(names), 0)]
+        return effect(tuple(names), 0)
     if not (np.abs(numbers) < 2**53).all() or (numbers % 1).any():
         raise DataError(
             f"{where}: {kind} needs the order and the spacing of {time.label}. Make it whole "
@@ -207,4 +217,4 @@ def learn(term: RandomTerm, evaluate: Evaluator) -> list[Temporal]:
         )
         ends = np.concatenate(gather(np.append(others[near], [first, last])))
         first, last = int(ends.min()), int(ends.max())
-    return [Temporal(kind, time, tuple(map(str, range(first, last + 1, step))), step)]
+    return effect(tuple(map(str, range(first, last + 1, step))), step)

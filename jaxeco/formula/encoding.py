@@ -14,7 +14,7 @@ from jaxeco.errors import DataError, warn
 from jaxeco.formula import columns, times
 from jaxeco.formula.columns import Coefficient
 from jaxeco.formula.empty_cells import Lost, find_idle, find_lost
-from jaxeco.formula.expressions import FORMAT_1, Evaluator
+from jaxeco.formula.expressions import Evaluator, unmarked
 from jaxeco.formula.logicals import unlike_r
 from jaxeco.formula.parsing import read_formula
 from jaxeco.formula.transforms import Factor, Memory, Value
@@ -51,7 +51,7 @@ class Encoding:
 
     def __init__(self, part: str, text: str, gather: Gather) -> None:
         self.formula = read_formula(text, part)
-        self.text = text.removeprefix(FORMAT_1)
+        self.text = unmarked(text)
         self.where = f"{part}={self.text!r}"
         self.coefficients: list[Coefficient] = []
         self._memory = Memory(gather, checks_labels=not self.formula.format_1)

@@ -17,9 +17,10 @@ from jaxeco.formula import lookalikes, times, transforms
 from jaxeco.formula.transforms import Factor, Memory, Value
 from jaxeco.io.values import as_numbers
 
-# Heads each formula of a fit that was saved in format 1, and so must be read as it was fitted:
-# formulaic multiplies out its terms, Time is time, and any text may be a factor.
-FORMAT_1 = "[format 1] "
+# A formula from an older saved file is marked so, and is read by the rules that it was fitted with.
+# In format 1, formulaic multiplies out its terms, Time is time, and any text may be a factor.
+# `storage.upgrades` lists what format 2 did otherwise.
+FORMAT_1, FORMAT_2 = "[format 1] ", "[format 2] "
 
 _FUNCTIONS = transforms.FUNCTIONS | times.FUNCTIONS
 _TOKEN = re.compile(
@@ -83,9 +84,14 @@ def _timed(node: ast.AST, expression: Expression) -> tuple[str, str] | None:
     return None
 
 
+def unmarked(text: str) -> str:
+    """A formula as it was typed."""
+    return text.removeprefix(FORMAT_1).removeprefix(FORMAT_2)
+
+
 def tokenize(text: str, where: str) -> list[Token]:
     tokens, end = [], len(text.rstrip())
-    position = len(FORMAT_1) if text.startswith(FORMAT_1) else 0
+    position = len(text) - len(unmarked(text))
     while position < end:
         match = _TOKEN.match(text, position)
         if match is None or match.lastgroup is None:

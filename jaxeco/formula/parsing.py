@@ -14,7 +14,7 @@ import pandas as pd
 
 from jaxeco.errors import DataError
 from jaxeco.formula.algebra import is_plain, multiply_out
-from jaxeco.formula.expressions import FORMAT_1, Expression, Token, parse, tokenize
+from jaxeco.formula.expressions import FORMAT_1, Expression, Token, parse, tokenize, unmarked
 
 MAX_LENGTH = 5_000
 MAX_TERMS = 2_000
@@ -41,6 +41,7 @@ class RandomTerm(NamedTuple):
     slopes: Sum
     group: tuple[Expression, ...]
     options: tuple[tuple[str, Expression], ...] = ()  # a call's, by name
+    older: bool = False  # see `Formula`
 
     @property
     def covariates(self) -> tuple[Expression, ...]:
@@ -55,6 +56,7 @@ class Formula(NamedTuple):
     offsets: tuple[Expression, ...]
     random: tuple[RandomTerm, ...]
     format_1: bool  # see FORMAT_1
+    older: bool  # whether it has either mark
 
     @property
     def expressions(self) -> list[Expression]:
@@ -71,6 +73,12 @@ class Formula(NamedTuple):
     def columns(self) -> list[str]:
         """Every column that it reads."""
         return list(dict.fromkeys(name for each in self.expressions for name in each.columns))
+
+    def interactions(self, where: str) -> tuple[tuple[str, ...], ...]:
+        """The columns that each interaction reads."""
+        atoms = self.fixed.atoms
+        terms = (x.atoms for x in expand(self.fixed.algebra, (False,) * len(atoms), where))
+        return tuple(tuple(x for i in term for x in atoms[i].columns) for term in terms if term[1:])
 
 
 class Term(NamedTuple):
@@ -218,7 +226,7 @@ def read_formula(text: str, where: str) -> Formula:
     """Parse `"~ x + offset(log(area)) + (1|g)"`. `where` names the argument in any error."""
     if not isinstance(text, str):
         raise DataError(f'{where} must be a formula in a string, such as "~ 1", not {text!r}.')
-    typed = text.removeprefix(FORMAT_1)
+    typed = unmarked(text)
     if len(typed) > MAX_LENGTH:
         raise DataError(f"{where}: a formula may have at most {MAX_LENGTH:,} characters.")
     where = f"{where}={typed!r}"
@@ -238,7 +246,7 @@ def read_formula(text: str, where: str) -> Formula:
         if called == "offset":
             offsets.append(parse(run[2:-1], text, where))
         elif called in EFFECT_FUNCTIONS:
-            random.append(_call(str(called), run[2:-1], text, where))
+            random.append(_call(str(called), run[2:-1], text, where)._replace(older=typed != text))
             if called == "s" and random[-1].group:
                 lines += [Token("mark", "+", 0), *_line(random[-1].group[0], run[2:-1], where)]
         elif len(sides) == 2:
@@ -247,7 +255,8 @@ def read_formula(text: str, where: str) -> Formula:
             random += [RandomTerm(bar, terms, each) for each in _groups(factors, text, where)]
         else:
             fixed += ([Token("mark", sign, 0)] if sign else []) + run
-    return Formula(_terms(fixed + lines, text, where), tuple(offsets), tuple(random), typed != text)
+    marks = text.startswith(FORMAT_1), typed != text
+    return Formula(_terms(fixed + lines, text, where), tuple(offsets), tuple(random), *marks)
 
 
 @functools.lru_cache(maxsize=256)

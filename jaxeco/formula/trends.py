@@ -19,7 +19,7 @@ from jaxeco.io.names import find_column, label
 
 # The keys under which a family offers them, which no lookup of `time` or `age` can find.
 _OFFERED = {"Time": "<Time>", "Age": "<Age>"}
-_MEANINGS = {
+NAMES = {
     "Time": "a linear trend over the occasions",
     "Age": "a linear trend in the time since marking",
     "Cohort": "a linear trend in the occasion of marking",
@@ -60,14 +60,15 @@ class Trends:
         self._by_time: dict[str, float] = {}  # the trend at each occasion, if the formula has it
         self._twins: dict[str, str] = {}  # names that differ only in case, and are both read
         self._needed: set[str] = set()
-        if "animal" not in cells.axes or formula.format_1:
+        spatial = cells.factors.get("time") == ("occasion",) and not formula.older
+        if not ("animal" in cells.axes or spatial) or formula.format_1:
             return
         times = [x for term in formula.random if term.kind in ("rw", "ar1") for x in term.group]
         atoms = [*formula.covariates, *times]
         self._needed = {name for atom in formula.covariates for name in atom.columns}
         # As a factor or a group, the trend has the same levels as `time`, so it is left as that.
         numeric = {name for atom in atoms if not _makes_factor(atom) for name in atom.columns}
-        for name in [each for each in _MEANINGS if each in numeric - set(cells.columns)]:
+        for name in [each for each in NAMES if each in numeric - set(cells.columns)]:
             own = find_column(name, {*cells.columns, *cells.factors, *cells.out_of_reach}, where)
             if name == "Time" and (elapsed := _elapsed(cells)) is not None:
                 labels = map(label, cells.over(*elapsed.axes).column("time", where))
@@ -75,11 +76,11 @@ class Trends:
             elif own is not None and _OFFERED.get(name) not in cells.columns:
                 self.warnings.append(
                     f"{where}: {name} is read as your column {own!r}, but in RMark it is "
-                    f"{_MEANINGS[name]}. If you mean the column, write {own}. For the trend, give "
+                    f"{NAMES[name]}. If you mean the column, write {own}. For the trend, give "
                     "it as a numeric covariate under another name."
                 )
         read = set(formula.columns) & {*self.resolve(cells).columns, *cells.factors}
-        for name in (name for name in _MEANINGS if {name, name.lower()} <= read):
+        for name in (name for name in NAMES if {name, name.lower()} <= read):
             self._twins |= {name: name.lower(), name.lower(): name}
 
     def _lacking(self, cells: Cells) -> list[str]:

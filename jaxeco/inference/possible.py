@@ -28,7 +28,7 @@ def _require_possible(spec: Specification, ends: Mapping[str, Predictor]) -> Non
     before = evaluation.logliks(spec, point)[0]
     for name, predictor in ends.items():
         assert predictor.held is not None
-        constants = linked(predictor.link, predictor.held, 1e-12)
+        constants = linked(predictor.link, predictor.held, near=1e-12)
         eased = predictor.with_designs(functools.partial(with_constants, constants=constants))
         other = spec.with_member(predictors={**spec.predictors, name: eased})
         with np.errstate(invalid="ignore"):

@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Callable, Mapping
+from contextvars import ContextVar
 from statistics import NormalDist
 from typing import Any
 
@@ -17,7 +18,7 @@ from jaxeco.core.parameters import find_label
 from jaxeco.core.random_effects import counts_of, transforms_of
 from jaxeco.core.specification import Specification
 from jaxeco.effects.effect import Loading
-from jaxeco.errors import DataError, fraction
+from jaxeco.errors import DataError, fraction, warn
 from jaxeco.inference.marginal.elimination import Elimination, SplitTransform
 from jaxeco.inference.optimise.estimation import Estimate
 from jaxeco.inference.optimise.mode import undetermined
@@ -26,9 +27,12 @@ from jaxeco.runtime.devices import refuse_forked
 COLUMNS = ["estimate", "se", "lower", "upper"]
 Columns = Float[np.ndarray, "rows 4"]
 Function = Callable[[Mapping[str, Any]], Any]
+_DERIVING: ContextVar["Derived | None"] = ContextVar("deriving", default=None)
 
 
 def table(columns: Columns, index: Any) -> pd.DataFrame:
+    if (deriving := _DERIVING.get()) is not None:
+        deriving.used_table = True
     return pd.DataFrame(columns, index=index, columns=COLUMNS)
 
 
@@ -75,6 +79,12 @@ def around(mean: np.ndarray, se: np.ndarray, level: float, link: Link, df: float
     # At an end of the range the link is infinite, and there is nothing to carry an interval.
     ends = np.where(np.isfinite(value)[:, None], columns[:, 2:], (mean + 0 * se)[:, None])
     return np.column_stack([mean, se, ends])
+
+
+def within(columns: Columns, lower: Any, upper: Any) -> Columns:
+    """With the limits cut at a range. An estimate that lies past it takes the cut with it."""
+    ends = np.fmin(lower, columns[:, 0])[:, None], np.fmax(upper, columns[:, 0])[:, None]
+    return np.hstack([columns[:, :2], columns[:, 2:].clip(*ends)])
 
 
 def directions(spec: Specification, mle: Estimate) -> Float[np.ndarray, "n axes"]:
@@ -140,22 +150,29 @@ def variance_of_sums(
     return np.einsum("kgi,gij,kgj->k", blocked, mle.effects.covariance, blocked, optimize=True)
 
 
+def effect_moves(
+    spec: Specification, mle: Estimate, x: Float[np.ndarray, "effects moves"]
+) -> Float[np.ndarray, "moves effects"]:
+    """A root of the effects' covariance given the parameters, times x."""
+    assert mle.effects is not None
+    assert spec.blocks is not None
+    if precision := _sparse_precision(spec, mle):
+        return precision.transform(precision.root(x)).T
+    sizes, axes = np.linalg.eigh(mle.effects.covariance)
+    root = (axes * np.sqrt(sizes.clip(0))[:, None]) @ axes.mT
+    moved = root @ np.pad(x, ((0, 1), (0, 0)))[spec.blocks.members]
+    return moved.reshape(-1, x.shape[1])[spec.blocks.places].T
+
+
 def effect_directions(
     spec: Specification, mle: Estimate, most: int
 ) -> Float[np.ndarray, "directions effects"]:
-    """A root of the effects' covariance given the parameters; for many effects, a random one."""
+    """That root itself; for many effects, a random one."""
 
     def directions() -> np.ndarray:
-        assert mle.effects is not None
-        assert spec.blocks is not None
         count, rng = spec.effect_count, np.random.default_rng(0)
         x = np.eye(count) if count <= most else rng.choice([-1, 1], (count, most)) / most**0.5
-        if precision := _sparse_precision(spec, mle):
-            return precision.transform(precision.root(x)).T
-        sizes, axes = np.linalg.eigh(mle.effects.covariance)
-        root = (axes * np.sqrt(sizes.clip(0))[:, None]) @ axes.mT
-        moved = root @ np.pad(x, ((0, 1), (0, 0)))[spec.blocks.members]
-        return moved.reshape(-1, x.shape[1])[spec.blocks.places].T
+        return effect_moves(spec, mle, x)
 
     return spec.remember(("directions", mle.values.tobytes()), directions)
 
@@ -207,8 +224,19 @@ class Derived:
             raise DataError('derive takes a function, such as lambda b: b["shape"] ** 2.')
         refuse_forked()
         self._function, self._labels = function, labels
-        with jax.enable_x64(True):
-            self.value, names = self._call(values)
+        self.used_table, token = False, _DERIVING.set(self)
+        try:
+            with jax.enable_x64(True):
+                self.value, names = self._call(values)
+        finally:
+            _DERIVING.reset(token)
+        if self.used_table:
+            warn(
+                "constant_in_derive",
+                "derive: the function calls predict(), or another method that gives estimates. "
+                "Those count as known constants, so the standard error leaves out their "
+                "uncertainty. Work on predict_draws(), and pass the result to jaxeco.summarise().",
+            )
         self.index = pd.RangeIndex(len(self.value)) if names is None else pd.Index(names)
 
     def _call(self, values: Any) -> tuple[Any, list[Any] | None]:

@@ -7,6 +7,7 @@ arguments play no part.
 """
 
 import math
+import warnings
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Self
@@ -14,8 +15,10 @@ from typing import Any, Self
 import jax
 import numpy as np
 
+from jaxeco import FitWarning
 from jaxeco.core.specification import Specification
 from jaxeco.errors import DataError, warn
+from jaxeco.formula.expressions import FORMAT_2
 from jaxeco.inference.mcmc.progress import Snapshot
 from jaxeco.inference.mcmc.reparameterisation import Guide
 from jaxeco.inference.mcmc.sampling import SamplerConfig
@@ -81,6 +84,26 @@ def _read_guide(spec: Specification, stored: Content) -> Guide | None:
     )
 
 
+def _own_path(path: Any) -> Path:
+    path = archive.as_path(path, "checkpoint")
+    return path.with_name(f"{path.name}.{jax.process_index()}") if jax.process_count() > 1 else path
+
+
+def as_begun(path: Any, spec: Specification) -> Specification:
+    """The model, with its formulas read as they were when any run at this path was begun."""
+    if path is None or (recipe := spec.recipe) is None or recipe.build is None:
+        return spec
+    options = upgrades.options_2(recipe.constructor, recipe.options)
+    if str(options) == str(recipe.options) or not _own_path(path).exists():
+        return spec
+    version, stored = archive.read(_own_path(path), "checkpoint")
+    if version != 2 and not stored.get("begun_in_2"):
+        return spec
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FitWarning)  # they were given when the model was built
+        return recipe.build(recipe.data, **options)
+
+
 @dataclass(frozen=True)
 class CheckpointFile:
     path: Path
@@ -93,14 +116,13 @@ class CheckpointFile:
     @classmethod
     def open(cls, path: Any, spec: Specification, config: SamplerConfig, **more: Any) -> Self:
         """`more` holds the call's other settings. Only the number of draws may differ."""
-        path = archive.as_path(path, "checkpoint")
-        if jax.process_count() > 1:
-            path = path.with_name(f"{path.name}.{jax.process_index()}")
+        path = _own_path(path)
         if not path.parent.is_dir():
             raise DataError(f"checkpoint: the folder {path.parent} does not exist. Make it first.")
         settings = schema.write_settings(config) | {"draws": None} | more
         call = {key: value for key, value in settings.items() if value is not None}
-        identity = {"call": call, "response": _response_hash(spec)}
+        identity: Content = {"call": call, "response": _response_hash(spec)}
+        identity["begun_in_2"] = FORMAT_2 in str(spec.recipe and spec.recipe.options)
         if not path.exists():
             return cls(path, spec, identity, None)
 

@@ -4,6 +4,7 @@ A step holds all that is known of its old format, and is never changed. Part of 
 model, which can be built only once every step has upgraded the model's own description.
 """
 
+import re
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -13,7 +14,7 @@ from jaxtyping import Int
 
 from jaxeco.core.specification import Specification
 from jaxeco.errors import DataError
-from jaxeco.formula.expressions import FORMAT_1
+from jaxeco.formula.expressions import FORMAT_1, FORMAT_2, unmarked
 from jaxeco.storage import archive
 
 Content = dict[str, Any]
@@ -212,7 +213,32 @@ def _checkpoint_1(content: Content, spec: Specification, call: Content) -> Conte
     }
 
 
-# From format 2, whose warnings had no codes. Only that of overdispersion is ever acted on.
+# From format 2, whose warnings had no codes. Only that of overdispersion is ever acted on. Three
+# kinds of formula were read otherwise: a random walk was centred over unobserved times too, `Time`
+# was a factor in spatial capture, and an interaction in known fates kept its empty cells.
+
+_CHANGED_2 = {
+    "spatial_capture": r"\bTime\b",
+    **dict.fromkeys(("known_fate", "nest_survival"), r"[*:/^]|%in%"),
+}
+
+
+def options_2(constructor: str, options: Any) -> Any:
+    """With a mark on each formula that format 2 may have read otherwise."""
+    if isinstance(options, dict):
+        formulas = {key: each for key, each in options.items() if key != "priors"}
+        return options | {key: options_2(constructor, each) for key, each in formulas.items()}
+    if isinstance(options, list | tuple):
+        return type(options)(options_2(constructor, each) for each in options)
+    changed = "|".join(filter(None, [r"\brw\s*\(", _CHANGED_2.get(constructor)]))
+    plain = isinstance(options, str) and options == unmarked(options)
+    return FORMAT_2 + options if plain and re.search(changed, options) else options
+
+
+def _model_2(content: Content) -> Content:
+    model = content["model"]
+    options = options_2(model["constructor"], model["options"])
+    return content | {"model": model | {"options": options}}
 
 
 def _result_2(content: Content, spec: Specification) -> Content:
@@ -225,5 +251,5 @@ def _result_2(content: Content, spec: Specification) -> Content:
 
 _STEPS = {
     1: Upgrade(_model_1, _result_1, _checkpoint_1),
-    2: Upgrade(lambda content: content, _result_2, lambda content, *_: content),
+    2: Upgrade(_model_2, _result_2, lambda content, *_: content),
 }

@@ -78,11 +78,17 @@ def log_survival(logit: Any, intervals: Any) -> Any:
     return -intervals * array_module(logit).logaddexp(0, -logit)
 
 
+def durations(cells: Cells, intervals: Float[np.ndarray, " intervals"]) -> np.ndarray:
+    """The intervals, along a grid's occasions."""
+    return intervals.reshape([-1 if axis == "occasion" else 1 for axis in cells.axes])
+
+
 def survival_part(
     cells: Cells, used: np.ndarray, intervals: Float[np.ndarray, " intervals"], chance: float = 0.5
 ) -> Part:
     """Whatever the unit of time, it starts from this chance of surviving a typical interval."""
-    return Part(LOGIT, cells, used, float(LOGIT.forward(chance ** (1 / np.median(intervals)))))
+    centre = float(LOGIT.forward(chance ** (1 / np.median(intervals))))
+    return Part(LOGIT, cells, used, centre, durations=durations(cells, intervals))
 
 
 def host_chance(logit: np.ndarray) -> np.ndarray:

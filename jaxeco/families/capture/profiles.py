@@ -48,6 +48,9 @@ def number_rows(data: CaptureRecords, columns: Sequence[str], *more: np.ndarray)
 
 def profiles_of(data: CaptureRecords, columns: Sequence[str]) -> Profiles:
     trapped = ~np.isnan(data.codes)
+    if (blank := ~trapped.any(1)).any():  # Such a row says nothing, and joins one that is like it.
+        like = pd.Series(~blank).groupby(number_rows(data, columns)).transform("idxmax")
+        trapped = np.where(blank[:, None], trapped[like], trapped)
     of = number_rows(data, columns, trapped)
     first = first_rows(of, int(of.max()) + 1)
     return Profiles(of, first, trapped[first], np.bincount(of, data.freq * caught(data)))

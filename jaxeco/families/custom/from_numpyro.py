@@ -1,10 +1,11 @@
 """A user's own NumPyro model, as a family with no formulas."""
 
+import contextlib
 import copy
 import math
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -24,7 +25,7 @@ from jaxeco.core.specification import Recipe, specify
 from jaxeco.core.support import Support
 from jaxeco.data.base import Dataset, as_dataset, records_of
 from jaxeco.data.cells import Cells
-from jaxeco.errors import DataError
+from jaxeco.errors import DataError, listing
 from jaxeco.families.shared.registry import CONSTRUCTORS
 from jaxeco.model import Model
 from jaxeco.runtime.devices import refuse_forked
@@ -32,6 +33,8 @@ from jaxeco.runtime.devices import refuse_forked
 # The suffix of a site whose support is not a fixed box, such as a simplex, in its unbounded form.
 _UNBOUNDED = " (unbounded)"
 _GUESSES = 3
+_SCATTER = (0.3, 1, 3, 10, 100, 1e4) * 4  # SDs, on the unconstrained scale
+_ANY = (-np.inf, np.inf)
 _KEPT = ("name", "start", "lower", "upper", "prior", "shape", "hidden")  # in a saved file
 
 
@@ -44,6 +47,9 @@ class Sites:
     reported: dict[str, tuple[int, ...]]  # deterministic and transformed sites, with their shapes
     observed: dict[str, np.ndarray]
     terms: dict[str, int]  # how many independent terms each observed site has
+    # The ends of 0 and 1 that a reported site was never seen to pass.
+    bounds: dict[str, tuple[float, float]] = field(default_factory=dict)
+    hyperparameters: tuple[str, ...] = ()  # the unknowns that only other unknowns' priors read
     local: bool = False
 
     def as_local(self) -> Self:
@@ -56,12 +62,20 @@ class Sites:
             "reported": self.reported,
             "observed": self.observed,
             "terms": self.terms,
+            "bounds": self.bounds,
         }
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> Self:
         unknowns = [Extra(**{key: each[key] for key in _KEPT}) for each in state["unknowns"]]
-        return cls(state["name"], unknowns, state["reported"], state["observed"], state["terms"])
+        return cls(
+            state["name"],
+            unknowns,
+            state["reported"],
+            state["observed"],
+            state["terms"],
+            state.get("bounds", {}),
+        )
 
 
 class NumPyroSites(Dataset[Sites], records=Sites):
@@ -138,7 +152,13 @@ class NumPyroModel(Family[Sites], Derives[Sites]):
     traits = Traits(warmup=700, separable=False, portable=False)
 
     def about(self, data: Sites) -> About:
-        return About("NumPyro model", "The model is the user's own function.", ())
+        about = About("NumPyro model", "The model is the user's own function.", ())
+        if not data.hyperparameters:
+            return about
+        return about._replace(
+            no_maximum=f"the likelihood does not read {listing(data.hyperparameters)}, which only "
+            "other unknowns' priors do, and mle() does not integrate such a hierarchy out."
+        )
 
     def _run(self, extras: Arrays) -> tuple[dict[str, Any], Any]:
         if self.function is None:
@@ -167,6 +187,7 @@ class NumPyroModel(Family[Sites], Derives[Sites]):
             name: Variable(
                 {f"{name}_dim_{i}": pd.RangeIndex(n) for i, n in enumerate(shape)},
                 name in hidden or not shape,
+                data.bounds.get(name, _ANY),
             )
             for name, shape in data.reported.items()
         }
@@ -190,9 +211,11 @@ class NumPyroModel(Family[Sites], Derives[Sites]):
                 "numpyro.infer.Predictive."
             )
         index = pd.RangeIndex(math.prod(data.reported[name]))
-        return Quantity(
-            IDENTITY, {}, index, lambda eta, extras: self.report(extras)[name].ravel(), name
-        )
+
+        def value(eta: Arrays, extras: Arrays) -> Array:
+            return self.report(extras)[name].ravel()
+
+        return Quantity(IDENTITY, {}, index, value, name, bounds=data.bounds.get(name, _ANY))
 
     def response(self, data: Sites) -> Response:
         labels = [f"{name}[{i}]" for name, count in data.terms.items() for i in range(count)]
@@ -314,6 +337,40 @@ def _read_sites(function: _Function) -> Sites:
     )
 
 
+def _probed(function: _Function, sites: Sites) -> Sites:
+    """With what runs at scattered values show: the reported sites' ranges, and any hierarchy."""
+    family, rng = NumPyroModel(function), np.random.default_rng(0)
+
+    def moved(each: Extra, size: float) -> np.ndarray:
+        support = Support(*(np.broadcast_to(x, each.shape) for x in (each.lower, each.upper)))
+        return support.constrain(support.unconstrain(each.start) + rng.normal(0, size, each.shape))
+
+    def log_priors(trace: dict[str, Any], but: str) -> list[Array]:
+        return [_log_prob(x) for name, x in trace.items() if _is_unknown(x) and name != but]
+
+    def same(ours: Any, theirs: Any) -> bool:
+        return jax.tree.all(jax.tree.map(np.array_equal, ours, theirs))
+
+    start = {each.name: moved(each, 0.1) for each in sites.unknowns}
+    usual, hyperparameters = function.run(start)[0], []
+    for each in sites.unknowns:
+        name = each.name.removesuffix(_UNBOUNDED)
+        other = function.run(start | {each.name: moved(each, 1)})[0]
+        in_priors = not same(log_priors(usual, name), log_priors(other, name))
+        if in_priors and same(_terms(usual), _terms(other)):
+            hyperparameters.append(name)
+    reports = []
+    for size in _SCATTER if sites.reported else ():
+        with contextlib.suppress(ValueError):  # a distribution may refuse such values
+            reports.append(family.report({x.name: moved(x, size) for x in sites.unknowns}))
+    bounds = {}
+    for name in sites.reported if len(reports) > len(_SCATTER) / 2 else ():
+        values = np.array([each[name] for each in reports])
+        if not (values < 0).any():
+            bounds[name] = 0.0, np.inf if (values > 1).any() else 1.0
+    return replace(sites, bounds=bounds, hyperparameters=tuple(hyperparameters))
+
+
 def _numbers_alone(sites: NumPyroSites) -> Model:
     """What a saved file gives back."""
     return _model(None, records_of(sites))
@@ -332,7 +389,7 @@ def from_numpyro(model_function: Callable[..., Any], /, *args: Any, **kwargs: An
 
     `mle` maximises the sum of the observed sites' log-probabilities, and takes from the priors
     only their supports. Labels are the sites' names, as "beta[0]". Deterministic sites are in
-    `draws`, and `predict(name)` summarises one.
+    `draws`, and `predict(name)` summarises one. A hierarchy needs `sample`.
 
     Args:
         model_function: The model.
@@ -352,6 +409,8 @@ def from_numpyro(model_function: Callable[..., Any], /, *args: Any, **kwargs: An
     refuse_forked()
     function = _Function(model_function, args, kwargs)
     with jax.enable_x64(True), warnings.catch_warnings():
+        warnings.simplefilter("ignore", RuntimeWarning)  # at the scattered values
         warnings.filterwarnings("ignore", "Out-of-support")  # `_read_sites` says where
         sites = _read_sites(function)
+        sites = _probed(function, sites)
     return _model(function, sites)

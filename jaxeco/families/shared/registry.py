@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, ParamSpec
 
-from jaxeco.core.specification import Recipe
+from jaxeco.core.specification import Recipe, Specification
 from jaxeco.data.base import Dataset, records_of
 from jaxeco.data.captures.histories import CaptureHistories
 from jaxeco.errors import DataError, recording
@@ -27,6 +27,10 @@ def _kept(option: Any) -> Any:
             for key, value in option.items()
         }
     return list(option) if isinstance(option, list) else option
+
+
+def _specify(name: str, data: Dataset, /, **options: Any) -> Specification:
+    return specification_of(CONSTRUCTORS[name][1](data, **options))
 
 
 def constructor(
@@ -62,7 +66,8 @@ def constructor(
             with recording() as said:
                 model = function(*args, **kwargs)
             kept = {key: _kept(value) for key, value in options.items()}
-            recipe, findings = Recipe(name, data, kept), tuple(dict.fromkeys(said))
+            recipe = Recipe(name, data, kept, functools.partial(_specify, name))
+            findings = tuple(dict.fromkeys(said))
             return Model(replace(specification_of(model), recipe=recipe, findings=findings))
 
         CONSTRUCTORS[name] = kind, build

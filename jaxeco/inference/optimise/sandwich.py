@@ -24,6 +24,7 @@ from jaxeco.runtime.programs import Program
 
 _STEP = 1e-3  # of a standard error
 _FEW = 10
+_CLUSTERED = 1.5
 _UNREPLICATED = 0.02  # of the model's own variance
 
 
@@ -195,3 +196,36 @@ def warnings(mle: Estimate) -> list[Finding]:
             )
         )
     return said
+
+
+def design_effect(
+    spec: Specification, mle: Estimate, changes: Float[np.ndarray, "rows n"]
+) -> Float[np.ndarray, " rows"] | float:
+    """Kish's ratio: some quantities' robust variance with the fit's clusters, to that without.
+
+    `changes` are the quantities' slopes in the unconstrained parameters. It is at least 1.
+    """
+    if mle.widening.kind != "robust" or mle.widening.factor is None:
+        return 1.0
+    alone = _robust(spec, mle, True)
+    if alone.clusters <= mle.widening.clusters or alone.factor is None:
+        return 1.0
+    along = changes @ mle.mode.root
+    clustered, plain = (((along @ x) ** 2).sum(1) for x in (mle.widening.factor, alone.factor))
+    return np.fmax(clustered / np.where(plain > 0, plain, np.nan), 1)
+
+
+def cluster_warnings(spec: Specification, mle: Estimate, what: str) -> list[Finding]:
+    """For a result that takes the units as independent, if the clusters clearly show otherwise."""
+    from scipy.special import chdtri
+
+    if mle.widening.kind != "robust" or not mle.mode.root.size:
+        return []
+    ratio = float(np.mean(design_effect(spec, mle, np.linalg.pinv(mle.mode.root))))
+    if ratio <= max(_CLUSTERED, chdtri(mle.widening.df, 0.01) / mle.widening.df):
+        return []
+    message = (
+        f"The {spec.family.units} of a cluster are alike: the clusters multiply variances by about "
+        f"{ratio:.1f}. {what}"
+    )
+    return [Finding("clusters_ignored", message, "latent")]

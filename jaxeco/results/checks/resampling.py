@@ -8,7 +8,7 @@ import pandas as pd
 from jaxtyping import Float
 
 from jaxeco.core.specification import Point, Specification
-from jaxeco.errors import DataError, flag, warn, whole
+from jaxeco.errors import DataError, flag, listing, warn, whole
 from jaxeco.inference.optimise.estimation import Estimate
 from jaxeco.inference.optimise.pipeline import Refitter
 from jaxeco.results import uncertainty
@@ -19,6 +19,7 @@ from jaxeco.runtime.meters import working
 T = TypeVar("T")
 MAX_REPLICATES = 100_000
 _DOUBLINGS = 9
+_FENCE, _RULING = 10, 2
 
 
 class Replicates(NamedTuple):
@@ -103,8 +104,22 @@ def refitted_values(
     return np.array(refits), failed
 
 
+def _degenerate(replicates: pd.DataFrame) -> pd.DataFrame:
+    """The values past a far fence, where they would more than double the standard deviation.
+
+    On each side the fence is ten times as far from the median as the 16% or 84% quantile, which
+    for a normal is one SD away.
+    """
+    low, median, high = replicates.quantile([0.16, 0.5, 0.84]).to_numpy()
+    away = replicates - median
+    far = (away > _FENCE * (high - median)) | (away < _FENCE * (low - median))
+    return far & (high > low) & (replicates.std() > _RULING * replicates.mask(far).std()).to_numpy()
+
+
 class Bootstrap(Table):
     """A table of `estimate`, and the refits' `se`, `lower` and `upper`, from `MLFit.bootstrap`.
+
+    A few refits that run far from the rest are left out of `se`, with a warning.
 
     Attributes:
         replicates: The refits' values, a row for each.
@@ -116,7 +131,16 @@ class Bootstrap(Table):
     @classmethod
     def _of(cls, estimate: np.ndarray, replicates: pd.DataFrame, failed: int, level: float) -> Self:
         columns = uncertainty.from_draws(replicates.to_numpy(), level)
-        columns[:, 0] = estimate
+        columns[:, 0], degenerate = estimate, _degenerate(replicates)
+        if degenerate.any(axis=None):
+            columns[:, 1] = replicates.mask(degenerate).std()
+            warn(
+                "degenerate_refits",
+                f"{degenerate.any(axis=1).sum()} of {len(replicates)} refits ran far from the rest "
+                f"in {listing(replicates.columns[degenerate.any()])}, as to a boundary or a spike. "
+                "The standard error leaves them out, and the percentiles count them. Quote the "
+                "interval; a simpler model may be steadier.",
+            )
         result = cls(uncertainty.table(columns, replicates.columns))
         result.replicates, result.failed = replicates, failed
         return result

@@ -1,5 +1,6 @@
 """A ranking of fits, and averages over it (Burnham and Anderson 2002)."""
 
+import re
 from collections.abc import Sequence
 from typing import Any, ClassVar
 
@@ -8,13 +9,16 @@ import pandas as pd
 from jaxtyping import Float
 
 from jaxeco.core.links import IDENTITY, Link
+from jaxeco.data.cells import Cells
 from jaxeco.errors import DataError
+from jaxeco.formula import trends
+from jaxeco.io.names import find_column
 from jaxeco.results import uncertainty
 from jaxeco.results.display import Table
 from jaxeco.results.fits.fit import Fit
 from jaxeco.results.fits.maximum import MLFit
 from jaxeco.results.prediction import estimates as prediction
-from jaxeco.results.prediction import rasters
+from jaxeco.results.prediction import places
 from jaxeco.results.prediction.newdata import as_table
 from jaxeco.results.prediction.sums import predictand_of
 
@@ -96,8 +100,7 @@ class Ranking(Table):
             tables = np.array([fit._predict(x, level) for fit, x in zip(fits, asked, strict=True)])
             columns = self._average(tables[..., :2], level, asked[0].quantity.link)
             table = uncertainty.table(columns, asked[0].index)
-        as_given = rasters.is_raster(newdata) and by is None
-        return rasters.as_raster(table, newdata) if as_given else table
+        return places.like(newdata, table) if by is None else table
 
     def coefficients(self, *, level: float = 0.95, conditional: bool = False) -> pd.DataFrame:
         """The formulas' coefficients, averaged as in `predict`, with normal intervals.
@@ -107,7 +110,7 @@ class Ranking(Table):
         effect does not beside its interaction.
         """
         uncertainty.tails(level)
-        tables = [_coefficients(fit) for fit in self._weighted()[0]]
+        tables = _coefficients(self._weighted()[0])
         index = pd.Index(dict.fromkeys(x for each in tables for x in each.index), name="parameter")
         has = np.array([index.isin(each.index) for each in tables])
         values = np.array(
@@ -120,8 +123,9 @@ class Ranking(Table):
     def importance(self) -> pd.Series:
         """The summed weight of the models that have each term, by `part[term]`, highest first."""
         total: dict[str, float] = {}
-        for fit, weight in zip(*self._weighted(), strict=True):
-            for term in _coefficients(fit)["term"].dropna().unique():
+        fits, weights = self._weighted()
+        for table, weight in zip(_coefficients(fits), weights, strict=True):
+            for term in table["term"].dropna().unique():
                 total[term] = total.get(term, 0) + weight
         found = pd.Series(total, dtype=float, name="importance").rename_axis("term")
         return found.sort_values(ascending=False, kind="stable")
@@ -131,12 +135,37 @@ def _by_part(labels: pd.Index) -> np.ndarray:
     return pd.factorize(labels.str.partition("[", expand=False).str[0])[0]
 
 
-def _coefficients(fit: Fit) -> pd.DataFrame:
-    """Those that a fit has, with their terms. One that is fixed at 0 is out of the model."""
-    terms = {
-        f"{part}[{each.name}]": f"{part}[{each.term}]" if each.picks else None
-        for part, predictor in fit._spec.predictors.items()
-        for each in predictor.encoding.coefficients
-    }
-    table = pd.DataFrame({"estimate": fit.coef, "se": fit.se}).loc[list(terms)]
-    return table.assign(term=list(terms.values()))[(table != 0).any(axis=1)]
+def _meaning(name: str, cells: Cells) -> tuple[str, ...]:
+    """What all the spellings of a term or a coefficient share: a:b is b:a, and B:A."""
+
+    def resolved(word: re.Match[str]) -> str:
+        if word[0] in trends.NAMES or word[0].startswith("["):
+            return word[0]
+        return find_column(word[0], [*cells.columns, *cells.factors], "rank") or word[0].strip()
+
+    return tuple(sorted(re.sub(r"\[[^]]*]|[\w.]+|\s+", resolved, name).split(":")))
+
+
+def _coefficients(fits: list[Fit]) -> list[pd.DataFrame]:
+    """Each fit's, with their terms, as the first fit to have them spells them.
+
+    One that is fixed at 0 is out of the model.
+    """
+    spellings: dict[tuple[str, ...], str] = {}
+
+    def spelled(part: str, name: str, cells: Cells) -> str:
+        return spellings.setdefault((part, *_meaning(name, cells)), f"{part}[{name}]")
+
+    tables = []
+    for fit in fits:
+        rows, parts = {}, fit._spec.family.parts(fit._spec.data)
+        for part, predictor in fit._spec.predictors.items():
+            for each in predictor.encoding.coefficients:
+                own, cells = f"{part}[{each.name}]", parts[part].cells
+                term = spelled(part, each.term, cells) if each.picks else None
+                rows[own] = spelled(part, each.name, cells), term
+        table = pd.DataFrame({"estimate": fit.coef, "se": fit.se}).loc[list(rows)]
+        kept = (table != 0).any(axis=1).to_numpy()
+        table = table.assign(term=[term for _, term in rows.values()])
+        tables.append(table.set_axis([name for name, _ in rows.values()])[kept])
+    return tables

@@ -1,7 +1,6 @@
 """Whether one fit's model is a special case of another's, as a likelihood ratio test needs."""
 
 import numpy as np
-import pandas as pd
 from jaxtyping import Float, Int
 
 from jaxeco.core.about import About
@@ -47,9 +46,11 @@ def _tells_apart(small: Specification, large: Specification, part: str) -> bool:
 
     def kinds(*specs: Specification) -> int:
         read = {x for each in specs for x in each.predictors[part].encoding.formula.columns}
-        names = [x for x in read if cells.has(x) and cells.varies_along(x) == (unit,)]
-        table = pd.DataFrame({name: cells.units.column(name, "lr_test") for name in names})
-        return max(len(table.drop_duplicates()), 1)
+        codes = [np.zeros((cells.dims[0], 1), int)]
+        for name in (x for x in read if cells.has(x) and unit in cells.varies_along(x)):
+            column = cells.over(*cells.varies_along(name)).column(name, "lr_test")
+            codes.append(column.factorize()[0].reshape(cells.dims[0], -1))
+        return len(np.unique(np.hstack(codes), axis=0))
 
     return kinds(small, large) == kinds(large)
 

@@ -18,7 +18,7 @@ from jaxeco.data.survey.survey import Survey
 from jaxeco.data.transects.transects import Transects
 from jaxeco.errors import DataError, Finding, whole
 from jaxeco.results import display, uncertainty
-from jaxeco.results.checks import diagnostics, goodness
+from jaxeco.results.checks import assumptions, diagnostics, goodness
 from jaxeco.results.checks.goodness import GoodnessOfFit
 from jaxeco.results.checks.resampling import Replicates
 from jaxeco.results.fits.predictive import Predictive
@@ -213,6 +213,7 @@ class Fit(Predictive, display.Printable):
             progress: As for `Model.mle`.
         """
         statistics = goodness.choose_statistics(self._spec.simulator, statistic)
+        assumptions.warn_of_lagged_response(self._spec)
         return self._gof(statistics, Replicates.of(replicates, seed, progress))
 
     def residuals(
@@ -227,6 +228,7 @@ class Fit(Predictive, display.Printable):
             seed: For the simulations and for u.
         """
         count, seed = whole("simulations", simulations, least=20), whole("seed", seed, least=0)
+        assumptions.warn_of_lagged_response(self._spec)
         return goodness.residuals(self._spec, self._points, by, count, seed)
 
     def plot(self, kind: str = "estimates", *args: Any, **options: Any) -> Any:
@@ -260,6 +262,7 @@ class Fit(Predictive, display.Printable):
         *,
         title: str | None = None,
         gof: GoodnessOfFit | None = None,
+        newdata: Any = None,
     ) -> None:
         """Write one HTML page that needs no other file: the data, model, estimates and figures.
 
@@ -267,6 +270,8 @@ class Fit(Predictive, display.Printable):
             path: The file, which is written whole or not at all.
             title: The page's heading. By default, the model's name.
             gof: The result of `gof()`, to include it.
+            newdata: A raster, a GeoDataFrame or a table with coordinates, to include a map of the
+                model's first part over it, as `plot("map")` draws.
 
         Examples:
             >>> fit.report("fit.html", title="Crossbills", gof=fit.gof())  # doctest: +SKIP
@@ -275,7 +280,7 @@ class Fit(Predictive, display.Printable):
 
         printed = list(self._blocks()), self._footer(), self.warnings
         found = report.Contents(self._view(), *printed, self.abundance)
-        report.write(archive.as_path(path, "path"), found, title, gof)
+        report.write(archive.as_path(path, "path"), found, title, gof, newdata)
 
     def references(self) -> list[str]:
         """The papers to cite for the model and for the way in which it was fitted.

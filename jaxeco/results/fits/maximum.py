@@ -212,6 +212,7 @@ class MLFit(Fit):
             if function is None
             else uncertainty.Derived(function, list(self._labels), self._values)
         )
+        assumptions.warn_of_lagged_response(self._spec)
         refits, failed = resampling.refitted_values(self._spec, self._found, run)
         values, index, estimate = refits, self._labels, self._values
         reported = Reporter(self._spec).at(values) if self._reported.labels else values[:, :0]
@@ -258,6 +259,9 @@ class MLFit(Fit):
         ).T
         varies = self._se[:count] > 0
         columns[:count][varies, 2:] = ends[parameters.shown][varies]
+        for name, variable in self._spec.variables.items():
+            rows = self._labels.isin(variable_labels(name, variable))
+            columns[rows] = uncertainty.within(columns[rows], *variable.bounds)
         return uncertainty.table(columns, self._labels)
 
     def _predict(self, asked: Predictand, level: float) -> pd.DataFrame:
@@ -272,7 +276,12 @@ class MLFit(Fit):
             "the latent states vary less than they should. Use sample(), with priors."
         )
         flat = [Finding("not_identified", message, "latent")] * self._found.is_flat(self._spec)
-        return super()._latent_findings() + flat
+        cure = (
+            "Given the parameters their latent states are drawn independently, so a total of them "
+            "varies too little. Use total(), or a random effect of the clusters."
+        )
+        clustered = sandwich.cluster_warnings(self._spec, self._found, cure)
+        return super()._latent_findings() + flat + clustered
 
     def _gof(
         self, statistics: goodness.Statistics, replicates: Replicates

@@ -16,7 +16,8 @@ from jaxeco.results.checks import goodness
 from jaxeco.results.checks.of_families import FittedModel
 from jaxeco.results.latent import states, totals
 from jaxeco.results.latent.parameter_draws import ParameterDraws
-from jaxeco.results.prediction import rasters
+from jaxeco.results.prediction import places
+from jaxeco.results.prediction.draws import joint, labelled
 from jaxeco.results.prediction.predictand import Predictand
 from jaxeco.results.prediction.sums import predictand_of
 
@@ -43,8 +44,8 @@ class Predictive(ABC):
 
         Args:
             part: What to predict, such as "occupancy" or "detection".
-            newdata: A table, dict or xarray Dataset of covariates. By default, the fitted data's
-                own rows. A row with a missing covariate stays, as NaN.
+            newdata: A table, dict or raster (an xarray Dataset, or one named DataArray). By
+                default, the fitted data's own rows. A row with a missing covariate stays, as NaN.
             by: A column, or several. Each combination that occurs then gets the mean of its rows.
             level: The interval's probability.
             groups: With random effects: "known" for the group that each row names, "typical" for
@@ -54,8 +55,8 @@ class Predictive(ABC):
                 "mean" is at each row's own time and place, if there are other effects to average.
 
         Returns:
-            `estimate`, `se`, `lower` and `upper`, with a row for each input row. A Dataset without
-            `by` gives a Dataset of these four, on its own coordinates.
+            `estimate`, `se`, `lower` and `upper`, with a row for each input row. Without `by`, a
+            raster gives a Dataset of these four, and a GeoDataFrame keeps its geometry.
 
         Examples:
             >>> import jaxeco as je
@@ -66,8 +67,39 @@ class Predictive(ABC):
         """
         uncertainty.tails(level)
         table = self._predict(predictand_of(self._spec, part, newdata, groups, by), level)
-        as_given = rasters.is_raster(newdata) and by is None
-        return rasters.as_raster(table, newdata) if as_given else table
+        return places.like(newdata, table) if by is None else table
+
+    def predict_draws(
+        self,
+        part: str,
+        newdata: Any = None,
+        by: str | Sequence[str] | None = None,
+        groups: str | None = None,
+        draws: int = 1000,
+        seed: int = 0,
+    ) -> "xarray.DataArray":
+        """Joint draws of what `predict` summarises, for an interval of any function of it.
+
+        From maximum likelihood, the parameters and random effects are drawn from the normal
+        distribution that gives the standard errors, be they robust or inflated. Calls with the same
+        `draws` and `seed` use the same parameters, so their results can be combined.
+
+        Returns:
+            An array over `draw`, and then the columns of `by`, or else the rows: `row` for a table,
+            and their own axes for a raster or the fitted data. See `jaxeco.summarise`.
+
+        Examples:
+            >>> import jaxeco as je
+            >>> survey = je.Survey([[1, 0], [0, 1], [1, 1], [1, 1], [0, 0], [0, 0]] * 50)
+            >>> fit = je.occupancy(survey, detection="~ visit").mle()
+            >>> p = fit.predict_draws("detection", by="visit")
+            >>> je.summarise(p.sel(visit=2) / p.sel(visit=1))[["lower", "upper"]].round(1)
+               lower  upper
+            0    0.9    1.1
+        """
+        asked = predictand_of(self._spec, part, newdata, groups, by)
+        values = joint(asked, self._parameter_draws(), self._variables, draws, seed)
+        return labelled(values, asked.index, part, newdata if by is None else None)
 
     def total(
         self,

@@ -12,6 +12,7 @@ from jaxeco.core.protocols import EstimatesAbundance
 from jaxeco.core.quantities import Abundance
 from jaxeco.core.specification import Point, Specification
 from jaxeco.errors import DataError
+from jaxeco.inference.optimise import sandwich
 from jaxeco.inference.optimise.estimation import Estimate
 from jaxeco.results import uncertainty
 
@@ -61,7 +62,10 @@ def from_estimate(
     (jacobian, by_effect), (mean, variance) = jax.tree.map(np.asarray, results)
     if mle.effects is not None and spec.blocks is not None:
         jacobian = jacobian + by_effect @ mle.effects.slopes
-        variance = variance + uncertainty.variance_of_sums(spec, mle, by_effect)
+    # Animals that are caught in clusters are missed in clusters too.
+    slopes = jacobian * spec.parameters.domain.slope(mle.mode.unconstrained)
+    variance = variance * sandwich.design_effect(spec, mle, slopes)
+    variance = variance + uncertainty.variance_of_sums(spec, mle, by_effect)
     se = uncertainty.standard_errors(mle, jacobian @ uncertainty.directions(spec, mle), variance)
     mean, seen = np.maximum(mean, 0), account.expected * (sums @ account.seen)
     with np.errstate(all="ignore"):

@@ -1,20 +1,28 @@
 """A fit's parameters and random effects given the data, as points to average over or draw from."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from jaxeco.core.specification import Point, Specification
+from jaxeco.errors import DataError, whole
 from jaxeco.inference.marginal.given_data import EffectsGivenData
 from jaxeco.inference.marginal.importance import balanced_normals
 from jaxeco.inference.optimise.estimation import Estimate, problem_of
 from jaxeco.results import uncertainty
 from jaxeco.runtime.devices import Hardware, in_threads
 
+_MAX_NUMBERS = 250_000_000
 _SETS = {False: 8, True: 32}  # of weighted points, by whether the effects are nested
 _SHARING = 4  # draws of the effects for one of the parameters, since each needs the effects' mode
+
+
+def checked_count(draws: Any, numbers: int, cure: str) -> int:
+    if whole("draws", draws) * numbers > _MAX_NUMBERS:
+        raise DataError(f"draws={draws:,} would hold more than {_MAX_NUMBERS:,} numbers. {cure}")
+    return int(draws)
 
 
 class ParameterDraws(NamedTuple):
@@ -56,6 +64,23 @@ class ParameterDraws(NamedTuple):
         jobs = list(zip(values, rng.spawn(len(values)), strict=True))
         effects = in_threads(lambda job: given.draw(job[0], job[1], sharing), jobs, workers)
         return Point(values.repeat(sharing, 0), np.concatenate(effects)).at(slice(count))
+
+    def some_draws(self, count: int, rng: np.random.Generator) -> Int[np.ndarray, " count"]:
+        """Positions among the posterior's. None repeats until all have been taken."""
+        return np.resize(rng.permutation(len(self.points.values)), count)
+
+    def draw_normal(self, count: int, rng: np.random.Generator) -> Point:
+        """From the posterior; or from the joint normal behind an estimate's standard errors."""
+        if (mle := self.estimate) is None:
+            return self.points.at(self.some_draws(count, rng))
+        values = self._parameters(mle, count, rng)
+        if mle.effects is None:
+            return Point(values)
+        z = rng.normal(size=(self.spec.effect_count, count)) * np.sqrt(mle.widening.c_hat)
+        follow = (values - mle.values) @ mle.effects.slopes.T
+        return Point(
+            values, mle.effects.mode + follow + uncertainty.effect_moves(self.spec, mle, z)
+        )
 
     def _parameters(
         self, mle: Estimate, count: int, rng: np.random.Generator

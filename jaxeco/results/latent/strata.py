@@ -16,6 +16,7 @@ from jaxeco.core.protocols import SurveysRegion
 from jaxeco.core.specification import Point, Specification
 from jaxeco.data.transects.records import DistanceRecords
 from jaxeco.errors import DataError, choice, listing, warn, whole
+from jaxeco.inference.optimise import sandwich
 from jaxeco.inference.optimise.estimation import Estimate
 from jaxeco.inference.optimise.pipeline import Refitter
 from jaxeco.io.names import label
@@ -251,6 +252,12 @@ def abundance(
         count = whole("bootstrap", bootstrap, 2, resampling.MAX_REPLICATES)
         seed = whole("seed", seed or 0, least=0)
         table = _bootstrap(estimator, mle, count, seed, level)
+    cure = (
+        "The variance between samples takes them as independent, and so is too small. Give the "
+        "clusters to Transects as its samples."
+    )
+    for each in [] if mle is None else sandwich.cluster_warnings(spec, mle, cure):
+        each.warn()
     if (empty := estimator.densities(estimator.size) == 0).any():
         rule = "" if bootstrap else " Its upper limit is that of a Poisson count of 0."
         warn(

@@ -15,23 +15,16 @@ from jaxeco.core import evaluation
 from jaxeco.core.protocols import DependentStates
 from jaxeco.core.quantities import Latent
 from jaxeco.core.specification import Point, Specification, simulation_stream
-from jaxeco.errors import DataError, Finding, whole
+from jaxeco.errors import Finding, whole
 from jaxeco.results import uncertainty
 from jaxeco.results.latent import states
-from jaxeco.results.latent.parameter_draws import ParameterDraws
+from jaxeco.results.latent.parameter_draws import ParameterDraws, checked_count
 from jaxeco.results.prediction.grouping import axis_called, groups_of, names_in
 
 if TYPE_CHECKING:
     import xarray
 
-_MAX_NUMBERS = 250_000_000
 _ON_A_RIDGE = 0.05  # of a total's standard error
-
-
-def _check_draws(draws: Any, numbers: int, cure: str) -> int:
-    if whole("draws", draws) * numbers > _MAX_NUMBERS:
-        raise DataError(f"draws={draws:,} would hold more than {_MAX_NUMBERS:,} numbers. {cure}")
-    return int(draws)
 
 
 def _states(
@@ -60,7 +53,7 @@ def draws(sampler: ParameterDraws, count: Any, seed: Any) -> "xarray.DataArray":
 
     spec, rng = sampler.spec, simulation_stream(seed)
     state = states.latent_state(spec)
-    count = _check_draws(count, state.cells.size, "Ask for fewer, or use latent_total().")
+    count = checked_count(count, state.cells.size, "Ask for fewer, or use latent_total().")
     known = states.summarise(spec, sampler.points.thinned(10), 0.95)["estimate"].notna()
     drawn = np.concatenate(list(_states(spec, state, sampler.draw(count, rng), rng)))
     drawn[:, ~known.to_numpy().reshape(state.cells.dims)] = np.nan
@@ -115,7 +108,7 @@ def totals(sampler: ParameterDraws, by: Any, level: float, count: Any, seed: Any
     if by_state := "state" in names and bool(state.states):
         cells = cells.crossed(state=pd.Index(state.states))
     (group, index), said = groups_of(cells, names), []
-    count = _check_draws(whole("draws", count, least=2), len(index), "Ask for fewer.")
+    count = checked_count(whole("draws", count, least=2), len(index), "Ask for fewer.")
     weights = spec.weights.repeat(cells.size // len(spec.weights))
 
     def means(points: Point, shares: np.ndarray | None = None) -> Float[np.ndarray, " cells"]:

@@ -33,9 +33,7 @@ def _table(asked: Predictand, columns: Columns) -> pd.DataFrame:
     if (summing := asked.summing) is not None:
         matrix = summing.matrix(slice(None))
         lower, upper = (matrix @ each[summing.rows] * summing.scale for each in (lower, upper))
-    # A detection function that rises can put an estimate past its usual bound.
-    limits = columns[:, 2:].clip(lower[:, None], np.fmax(upper, columns[:, 0])[:, None])
-    return uncertainty.table(np.hstack([columns[:, :2], limits]), asked.index)
+    return uncertainty.table(uncertainty.within(columns, lower, upper), asked.index)
 
 
 def _chunk(asked: Predictand, width: int) -> int:
@@ -100,13 +98,31 @@ def from_draws(asked: Predictand, points: Point, level: float) -> pd.DataFrame:
     )
 
 
+def drawn(asked: Predictand, points: Point) -> Float[np.ndarray, "points rows"]:
+    """Each row, or each mean, at every point."""
+    asked, points = asked.at(points, every=True)
+    if asked.summing is not None:
+        values = _summed_draws(asked, points)
+    else:
+        rows, size = asked.positions, _chunk(asked, len(points.values))
+        values = np.empty((len(points.values), len(rows)))
+        for some in (rows[first : first + size] for first in range(0, len(rows), size)):
+            values[:, some] = natural(asked.rows(some), points)
+    held = any(asked.spec.predictors[name].holds for name in asked.designs)
+    return holds.exact(asked.quantity.link, values) if held else values
+
+
+def summed(asked: Predictand, values: Float[np.ndarray, "draws rows"]) -> np.ndarray:
+    if (summing := asked.summing) is None:
+        return values
+    return values[:, summing.rows] @ summing.matrix(slice(None)).T * summing.scale
+
+
 def from_variable(
-    asked: Predictand, drawn: Float[np.ndarray, "draws rows"], level: float
+    asked: Predictand, values: Float[np.ndarray, "draws rows"], level: float
 ) -> pd.DataFrame:
     """For a quantity that was drawn with the parameters."""
-    if (summing := asked.summing) is not None:
-        drawn = drawn[:, summing.rows] @ summing.matrix(slice(None)).T * summing.scale
-    return _table(asked, uncertainty.from_draws(drawn, level))
+    return _table(asked, uncertainty.from_draws(summed(asked, values), level))
 
 
 def from_mixture(

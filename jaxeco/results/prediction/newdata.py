@@ -13,12 +13,13 @@ from jaxeco.effects.effect import Extends
 from jaxeco.errors import DataError
 from jaxeco.io.names import find_column, label
 from jaxeco.io.tables.table import read_table
-from jaxeco.results.prediction import rasters
+from jaxeco.io.values import as_pandas
+from jaxeco.results.prediction import places
 
 
 def as_table(newdata: Any) -> pd.DataFrame:
-    if rasters.is_raster(newdata):
-        newdata = rasters.as_rows(newdata)
+    if (raster := places.raster_of(newdata)) is not None:
+        newdata = places.as_rows(raster)
     if isinstance(newdata, pd.Series):
         newdata = newdata.to_frame().T.infer_objects()
     if isinstance(newdata, dict):
@@ -28,8 +29,7 @@ def as_table(newdata: Any) -> pd.DataFrame:
             )
         except ValueError as error:
             raise DataError(f"newdata: the columns must be of one length ({error}).") from None
-    if hasattr(newdata, "to_pandas"):
-        newdata = newdata.to_pandas()
+    newdata = as_pandas(newdata)
     frame = newdata if isinstance(newdata, pd.DataFrame) else read_table(newdata)
     if frame.columns.has_duplicates:
         raise DataError(

@@ -62,12 +62,13 @@ class Predictand(NamedTuple):
             by_point=self.by_point,
         )
 
-    def at(self, points: Point) -> tuple["Predictand", Point]:
-        """Ready for these draws, or for some of them where each is costly."""
+    def at(self, points: Point, *, every: bool = False) -> tuple["Predictand", Point]:
+        """Ready for these draws, or unless `every`, for some of them where each is costly."""
+        fewer = points if every else points.thinned(_FEWEST_DRAWS)
         many = len(self.positions) * len(points.values) > _MANY
         if self.quantity.by_point is None:
-            return self, points.thinned(_FEWEST_DRAWS) if self.unseen and many else points
-        points = points.thinned(_FEWEST_DRAWS)
+            return self, fewer if self.unseen and many else points
+        points = fewer
         each = (self.spec.arguments(points.at(i)) for i in range(len(points.values)))
         found = [self.quantity.by_point(*arguments) for arguments in each]
         return self._replace(by_point=jax.tree.map(lambda *x: np.stack(x), *found)), points
@@ -178,8 +179,14 @@ def _part(
     places = list(known)
     grouped = {k: x for k in places if (x := spec.effects[k].effect).grouped and not known[k]}
     if groups == "mean" and runs > 1:
-        for column in (x for effect in grouped.values() for x in effect.columns if cells.has(x)):
-            if np.ptp(cells.column(column, where).factorize()[0].reshape(runs, -1), axis=0).any():
+        fitted = spec.family.parts(spec.data)[name].cells
+        for column in (x for effect in grouped.values() for x in effect.columns):
+            if cells.has(column):
+                codes = cells.column(column, where).factorize()[0]
+                several = np.ptp(codes.reshape(runs, -1), axis=0).any()
+            else:
+                several = quantity.across in fitted.varies_along(column)
+            if several:
                 raise DataError(
                     f'groups="mean": each row of {name} rests on the effects of several groups, '
                     'which cannot be averaged over together. Use "typical" or "known".'

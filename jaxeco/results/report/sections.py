@@ -127,16 +127,16 @@ def _on_natural_scale(fit: FitView) -> Iterator[Html]:
     yield from failures
 
 
-def _estimates(found: Contents) -> Iterator[Html]:
-    fit, spec = found.fit, found.fit.spec
+def _estimates(contents: Contents) -> Iterator[Html]:
+    fit, spec = contents.fit, contents.fit.spec
     yield element("h2", "Estimates")
     what = "posterior means and SDs, with central 95% credible intervals"
     what = "estimates and standard errors, with 95% confidence intervals" if fit.estimate else what
     yield element("p", f"These are {what}. A dash stands for a value that cannot be given.")
     with contextlib.suppress(DataError):  # most models do not estimate it
-        yield from (element("h3", "Abundance"), page.table(found.abundance()))
+        yield from (element("h3", "Abundance"), page.table(contents.abundance()))
     yield from _on_natural_scale(fit)
-    for table in (each for each in found.blocks if isinstance(each, pd.DataFrame) and len(each)):
+    for table in (each for each in contents.blocks if isinstance(each, pd.DataFrame) and len(each)):
         if table.index.name == "parameter":
             labels = list(table.index)
             table = table.set_axis(pd.Index(wording.parameters(spec, labels), name="parameter"))
@@ -189,12 +189,12 @@ def _figures(fit: FitView) -> Iterator[Html]:
     yield from (_figure(fit, caption, kind) for kind, caption in captions.items())
 
 
-def _diagnostics(found: Contents, gof: GoodnessOfFit | None) -> Iterator[Html]:
-    fit, lines = found.fit, list(found.footer)
+def _diagnostics(contents: Contents, gof: GoodnessOfFit | None) -> Iterator[Html]:
+    fit, lines = contents.fit, list(contents.footer)
     if fit.estimate is not None:
         outcome = "converged" if fit.estimate.mode.converged else "did not converge"
         lines.append(f"The optimiser {outcome}")
-    for table in found.blocks:
+    for table in contents.blocks:
         if isinstance(table, pd.DataFrame) and "rhat" in table and table["rhat"].notna().any():
             fewest = table[["ess_bulk", "ess_tail"]].min(axis=None)
             lines.append(f"Largest R-hat {table['rhat'].max():.3f}; it should be close to 1")
@@ -224,8 +224,10 @@ def _versions() -> Iterator[Html]:
     yield note("A fit that was loaded from a file may have been made with other versions.")
 
 
-def write(path: Path, found: Contents, title: str | None, gof: GoodnessOfFit | None) -> None:
-    fit = found.fit
+def write(
+    path: Path, contents: Contents, title: str | None, gof: GoodnessOfFit | None, newdata: Any
+) -> None:
+    fit = contents.fit
     if gof is not None and not isinstance(gof, GoodnessOfFit):
         raise DataError("report: gof= takes the result of fit.gof().")
     if title is not None and not isinstance(title, str):
@@ -239,12 +241,15 @@ def write(path: Path, found: Contents, title: str | None, gof: GoodnessOfFit | N
         # The page lists the first kind, and the browser has the letters that matplotlib lacks.
         warnings.simplefilter("ignore", FitWarning)
         warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not")
-        body = [*_data(fit), *_model(fit), *_estimates(found)]
+        body = [*_data(fit), *_model(fit), *_estimates(contents)]
         if figures := list(_figures(fit)):
             body += [element("h2", "Figures"), *figures]
-        body += _diagnostics(found, gof)
+        if newdata is not None:
+            drawn = plots.plot(fit, "map", newdata=newdata)
+            body += [element("h2", "Map"), page.picture(drawn, "The prediction, and its error.")]
+        body += _diagnostics(contents, gof)
     top = [note(display.heading(fit.spec, f", by {fit.method}")[0]), element("h2", "Warnings")]
-    doubts = dict.fromkeys([*found.warnings, *(each.message for each in said)])
+    doubts = dict.fromkeys([*contents.warnings, *(each.message for each in said)])
     top.append(page.bullets(doubts, "warnings") if doubts else element("p", "The fit gave none."))
     if papers := references(fit.spec.about, fit.method):
         body += [element("h2", "References"), page.bullets(papers)]

@@ -51,7 +51,8 @@ def test_a_package_with_packed_tables_in_a_folder(tmp_path):
 
 def test_an_export_from_wildlife_insights(tmp_path):
     (tmp_path / "deployments.csv").write_text(
-        "project_id,deployment_id,placename,longitude,latitude,start_date,end_date,camera_functioning\n9,d1,ridge,-110.1,44.2,2022-09-01 "
+        "project_id,deployment_id,placename,longitude,latitude,start_date,end_date,"
+        "camera_functioning\n9,d1,ridge,-110.1,44.2,2022-09-01 "
         "00:00:00,2022-09-14 00:00:00,Camera Functioning\n9,d2,creek,-110.4,44.3,2022-09-01 "
         "00:00:00,2022-09-14 00:00:00,Camera Functioning\n"
     )

@@ -13,6 +13,7 @@ from jaxeco.core.about import About, Nestings
 from jaxeco.core.family import Family, Traits
 from jaxeco.core.fitted import Fitted
 from jaxeco.core.links import LOGIT
+from jaxeco.core.missing import refuse_to_unmark
 from jaxeco.core.observed import Observed, Shared
 from jaxeco.core.parts import Arrays, Extra, Part
 from jaxeco.core.protocols import EstimatesAbundance, Simulator, Statistic, StudyTerm
@@ -144,10 +145,7 @@ class ClosedCapture(
         lacking = np.asarray(cells.any(2))[self._profiles(data).of]
         everyone = lacking.all(0)
         if (everyone & (data.codes > 0)).any() and "recapture" in map(str.casefold, self.columns):
-            raise DataError(
-                f"{part}: a covariate is missing on an occasion when animals were marked, which "
-                "the effect of recapture needs. Fill it in."
-            )
+            refuse_to_unmark(part)
         return data.without(everyone | (lacking & ~everyone).any(1, keepdims=True))
 
     def checks(self, fit: Fitted[CaptureRecords]) -> list[Finding]:

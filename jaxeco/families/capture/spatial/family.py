@@ -15,6 +15,7 @@ from jaxeco.core.about import About, Nestings, Plot
 from jaxeco.core.family import Family, Traits
 from jaxeco.core.fitted import Fitted
 from jaxeco.core.links import LOG, LOGIT
+from jaxeco.core.missing import refuse_to_unmark
 from jaxeco.core.observed import Observed
 from jaxeco.core.parts import Arrays, Extra, Part
 from jaxeco.core.protocols import (
@@ -133,7 +134,11 @@ class SpatialCapture(
             return data
         whole = spatial_layout.detection_cells(data.trapping)
         lacking = cells.ravel()[whole.positions(*self._layout(data).grids[part].axes)]
-        return data.without(lacking.reshape(whole.shape).any(3))
+        lacking, (animal, occasion, trap) = lacking.reshape(whole.shape).any(3), data.captures
+        first = lacking[data.season[animal], occasion, trap] & ~data.marked[animal, occasion]
+        if first.any() and "recapture" in (x.casefold() for _, read in self.columns for x in read):
+            refuse_to_unmark(part)
+        return data.without(lacking)
 
     def _resolution(self, eta: Arrays, extras: Arrays, data: SpatialRecords) -> Resolution:
         return Resolution(self.key, self._surfaces(eta, extras, data), eta, extras, data)

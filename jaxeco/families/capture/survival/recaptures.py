@@ -21,7 +21,7 @@ from jaxeco.data.captures.records import CaptureRecords
 from jaxeco.data.cells import Cells
 from jaxeco.effects.grouped import ByGroup
 from jaxeco.errors import DataError
-from jaxeco.families.capture.periods import host_chance
+from jaxeco.families.capture.periods import durations, host_chance
 from jaxeco.families.capture.profiles import number_rows
 from jaxeco.families.capture.spans import Spans, animals_in
 from jaxeco.families.capture.statistics import chi_square, transience
@@ -64,8 +64,9 @@ def survival_and_detection(cells: Cells, spans: Spans, data: CaptureRecords) -> 
     # Whatever the unit of time, start from an even chance of living through a typical interval.
     rate = np.log(2) / np.median(data.intervals)
     centre = float(-rate - np.log(-np.expm1(-rate)))
+    survival = part(cells.take("occasion", spans.occasion[:-1]), spans.at_risk, centre)
     return {
-        "survival": part(cells.take("occasion", spans.occasion[:-1]), spans.at_risk, centre),
+        "survival": survival._replace(durations=durations(cells, data.intervals)),
         "detection": part(cells.take("occasion", spans.occasion[1:]), spans.looked[:, 1:]),
     }
 

@@ -22,7 +22,8 @@ from jaxeco.errors import DataError, listing
 from jaxeco.families.capture import groups, lives, periods
 from jaxeco.families.capture.periods import host_survival
 from jaxeco.families.capture.spans import animals_in
-from jaxeco.io.names import label
+from jaxeco.formula.parsing import read_formula
+from jaxeco.io.names import find_column, label
 from jaxeco.kernels import fates
 from jaxeco.kernels.closed_capture import log_caught
 from jaxeco.model import Model
@@ -53,10 +54,11 @@ class Watch(NamedTuple):
 
 def _lengths(data: CaptureRecords, rows: Cells) -> Float[np.ndarray, " rows"]:
     """A new row is one unit of time, or the whole of an interval that it names."""
-    if (data.intervals == 1).all() or "time" not in rows.columns or "time" in data.cells.columns:
+    named = find_column("time", rows.columns.keys() - {"Time"}, "newdata")
+    if (data.intervals == 1).all() or named is None or "time" in data.cells.columns:
         return np.ones(rows.size)
     known = dict(zip(map(label, data.cells.axes["occasion"]), data.intervals, strict=True))
-    asked = [label(each) for each in rows.column("time", "newdata")]
+    asked = [label(each) for each in rows.column(named, "newdata")]
     for each in (each for each in asked if each not in known):
         raise DataError(f"newdata: time is {each!r}, which is none of {listing(known)}.")
     return np.array([known[each] for each in asked])
@@ -71,6 +73,7 @@ class Fates(NamedTuple):
 @dataclass(frozen=True)
 class Watched(lives.Tabulated):
     columns: tuple[str, ...] = field(compare=False, repr=False)  # that the formula reads
+    crossed: tuple[tuple[str, ...], ...] = field(compare=False, repr=False)  # by each interaction
 
     traits = Traits(starts=1)
     table_names = ("deaths by time", "deaths by duration")
@@ -101,7 +104,8 @@ class Watched(lives.Tabulated):
         """Where a unit that died could have been followed, had it lived.
 
         A simulation needs these cells. They stop where a covariate is not like any that was seen,
-        since whatever stands in a table after a death may be filler.
+        since whatever stands in a table after a death may be filler; and at a combination of levels
+        that was never followed, which has no coefficient.
         """
         watch, cells = self._watch(data), self._cells(data)
         followed = watch.followed
@@ -112,6 +116,12 @@ class Watched(lives.Tabulated):
             numeric = pd.api.types.is_numeric_dtype(column) and len(seen)
             like = column.between(seen.min(), seen.max()) if numeric else column.isin(seen)
             known = known & like.to_numpy(bool, na_value=False).reshape(cells.shape)
+        for names in self.crossed:
+            read = (cells.column(name, "survival") for name in names if cells.has(name))
+            levels = [x for x in read if x.dtype.kind != "f" or not (x.dropna() % 1).any()]
+            if len(levels) > 1:
+                combination = pd.MultiIndex.from_arrays(levels)
+                known = known & combination.isin(combination[followed.ravel()]).reshape(cells.shape)
         after = (watch.failing.cumsum(1) > 0) & ~watch.failing
         return after & np.logical_and.accumulate(known | ~after, axis=1)
 
@@ -215,7 +225,15 @@ class Watched(lives.Tabulated):
             return total - log_caught(total)
 
         given = {"lengths": lengths}
-        return Quantity(LOGIT, {"survival": cells}, rows.index, combine, given=given, rows=rows)
+        return Quantity(
+            LOGIT,
+            {"survival": cells},
+            rows.index,
+            combine,
+            given=given,
+            rows=rows,
+            across="occasion",
+        )
 
 
 def build(
@@ -227,7 +245,9 @@ def build(
     hold: Any,
 ) -> Model:
     formulas = {"survival": survival}
-    own = family(groups.columns_read(formulas, hold))
+    formula = read_formula(survival, "survival")
+    crossed = () if formula.older else formula.interactions("survival")
+    own = family(groups.columns_read(formulas, hold), crossed)
     spec = specify(own, data, formulas, priors, missing, hold)
     groups.check_effects(spec)
     return Model(spec)

@@ -1,0 +1,189 @@
+"""What the laws are tried on: every case as it is, and variants of its data and its options.
+
+A new family is covered by having a case. Its constructor's options belong in `_OPTIONS`.
+"""
+
+import functools
+import warnings
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxeco as je
+from jaxeco.data.base import as_dataset, records_of
+from jaxeco.data.cells import Column
+from tests import cases
+from tests.records import take_units
+
+_OPTIONS = {
+    "occupancy": {
+        "probit": {"link": "probit"},
+        "cloglog": {"link": "cloglog"},
+        "held": {"hold": {"detection": {"visit == 2": 0.5}}},
+        "grouped": {"occupancy": "~ x + (1|group)"},
+        "slopes": {"detection": "~ w + (1 + w|group)"},
+        "smooth": {"occupancy": "~ s(x)"},
+        "autoregression": {"occupancy": "~ x + ar1(group)"},
+        "walk": {"occupancy": "~ x + rw(group)"},
+        "field": {"occupancy": "~ x + gp(east, north)"},
+    },
+    "nmixture": {
+        "negbin": {"mixture": "negbin"},
+        "zip": {"mixture": "zip"},
+        "betabinomial": {"counts": "betabinomial"},
+        "truncated": {"max_n": 60},
+    },
+    "dynamic_occupancy": {
+        "held": {"hold": {"colonization": {"season == 2": 0.3}}},
+        "grouped": {"persistence": "~ (1|group)"},
+    },
+    "open_nmixture": {
+        "trend": {"dynamics": "trend"},
+        "autoreg": {"dynamics": "autoreg"},
+        "negbin": {"mixture": "negbin"},
+    },
+    "trend_nmixture": {"log": {"growth": "log"}, "ahead": {"initial": "site", "forecast": 2}},
+    "time_to_detection": {"weibull": {"distribution": "weibull"}},
+    "community": {"probit": {"link": "probit"}, "pool": {"pool": 25}, "factors": {"factors": 1}},
+    "cjs": {
+        "held": {"hold": {"detection": {"time == 3": 0.5}}},
+        "grouped": {"survival": "~ mass + (1|time)"},
+        "interaction": {"survival": "~ sex * time"},
+    },
+    "known_fate": {"interaction": {"survival": "~ sex * time"}},
+    "closed_capture": {
+        "full": {"detection": "~ sex", "likelihood": "full"},
+        "classes": {"detection": "~ 1", "classes": 2},
+        "groups": {"by": "sex"},
+    },
+    "jolly_seber": {"groups": {"by": "sex"}},
+    "pradel": {"recruitment": {"recruitment": "~ 1"}, "missed": {"after_loss": "missed"}},
+    "robust_design": {
+        "markov": {"movement": "markov"},
+        "closed": {"movement": "none"},
+        "full": {"survival": "~ 1", "likelihood": "full"},
+    },
+    "recoveries": {"brownie": {"recovery": "~ 1"}},
+    "spatial_capture": {
+        "conditional": {"density": "~ 1", "likelihood": "conditional"},
+        "exponential": {"key": "exponential"},
+    },
+    "detection_function": {
+        "adjusted": {"detection": "~ 1", "key": "half-normal", "adjustment": "cosine", "terms": 1}
+    },
+    "distance_sampling": {"negbin": {"mixture": "negbin", "key": "half-normal"}},
+}
+
+
+def with_columns(data, **columns):
+    """With more covariates of the first axis, each a function of the positions along it."""
+    records = records_of(data)
+    if isinstance(data, je.SpatialCaptures):
+        return data
+    axis, labels = next(iter(records.cells.axes.items()))
+    more = {k: Column(pd.Series(f(np.arange(len(labels)))), (axis,)) for k, f in columns.items()}
+    cells = replace(records.cells, columns={**more, **records.cells.columns})
+    return as_dataset(replace(records, cells=cells))
+
+
+def _gaps(data):
+    records = records_of(data)
+    values = getattr(records, "y", None)
+    values = records.codes if values is None else values
+    gone = np.random.default_rng(1).random(values.shape) < 0.1
+    return as_dataset(records.without(gone if hasattr(records, "y") else gone & (values == 0)))
+
+
+def _losses(data):
+    records = records_of(data)
+    return as_dataset(replace(records, lost=np.arange(len(records.codes)) % 9 == 0))
+
+
+def _uneven(data):
+    records = records_of(data)
+    lengths = np.resize([0.5, 2, 1], len(records.intervals))
+    return as_dataset(replace(records, intervals=records.intervals * lengths))
+
+
+def _seasons(data):
+    """The second half of the sites becomes the first half's second season."""
+    records, cells = records_of(data), records_of(data).cells
+    table = cells.index.to_frame(index=False).assign(y=records.y.ravel())
+    table = table.assign(**{name: cells.column(name, "").to_numpy() for name in cells.columns})
+    table["year"], table["site"] = np.divmod(cells.positions("site"), cells.dims[0] // 2)
+    species = "species" if "species" in table else None
+    return je.Survey.from_long(table, "y", "site", "visit", season="year", species=species)
+
+
+_OPEN = ("cjs", "multistate", "jolly_seber", "pradel", "robust_design")
+_DATA = {
+    "gaps": (_gaps, ("community", "cooccurrence", "multistate_occupancy", "cjs", "multistate")),
+    "losses": (_losses, (*_OPEN, "closed_capture")),
+    "uneven": (_uneven, (*_OPEN, "known_fate", "recoveries")),
+    "seasons": (_seasons, ("occupancy", "nmixture", "royle_nichols", "community")),
+}
+VARIANTS = [f"{name}-{each}" for name, own in _OPTIONS.items() for each in own]
+VARIANTS += [f"{name}-{each}" for each, (_, names) in _DATA.items() for name in names]
+# Those that .ci/run takes. Each has a feature that the rest lack.
+_QUICK = ("occupancy", "cjs")
+_USUAL = (
+    *("nmixture", "known_fate", "multistate_occupancy", "distance_sampling", "occupancy-walk"),
+    *("closed_capture-classes", "closed_capture-full", "occupancy-seasons", "jolly_seber"),
+)
+
+
+def _marks(name):
+    return () if name in _QUICK else pytest.mark.slow if name in _USUAL else pytest.mark.release
+
+
+ALL = [pytest.param(name, marks=_marks(name)) for name in (*cases.NAMES, *VARIANTS)]
+
+
+def rebuilt(model, data=None, **changes):
+    recipe = model._spec.recipe
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", je.FitWarning)
+        build = getattr(je, recipe.constructor)
+        return build(recipe.data if data is None else data, **recipe.options | changes)
+
+
+def options(name):
+    case, _, variant = name.partition("-")
+    return _OPTIONS.get(case, {}).get(variant, {})
+
+
+@functools.cache
+def model(name):
+    case, _, variant = name.partition("-")
+    usual = cases.model(case)
+    data = with_columns(
+        usual._spec.recipe.data,
+        sex=lambda k: np.array(["F", "M"])[k % 2],
+        east=lambda k: 1.0 * (k % 11),
+        north=lambda k: 1.0 * (k // 11),
+    )
+    return rebuilt(usual, _DATA[variant][0](data) if variant in _DATA else data, **options(name))
+
+
+def fitted(model, **more):
+    """By maximum likelihood, or else by a short run. A variant may not suit its case's data."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", je.FitWarning)
+        if model._spec.about.no_maximum:
+            return model.sample(draws=100, warmup=100, chains=2)
+        return model.mle(**more)
+
+
+@functools.cache
+def fit(name):
+    return fitted(model(name))
+
+
+def copied(data, times):
+    """Each site, animal or sample several times, with the column `original`."""
+    count = records_of(data).cells.dims[0]
+    axis = next(iter(records_of(data).cells.axes))
+    numbered = with_columns(data, original=lambda k: k)
+    return take_units(numbered, np.repeat(np.arange(count), times), axis)
