@@ -62,7 +62,7 @@ def around(model, centre):
 
 
 def by_simulator(model, centre, **settings):
-    (priors, draw_truth), (name, data, options) = around(model, centre), model._spec.recipe
+    (priors, draw_truth), (name, data, options) = around(model, centre), model._spec.recipe[:3]
     spec = getattr(je, name)(data, **{**options, "priors": priors})._spec
 
     def draw(rng):

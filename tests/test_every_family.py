@@ -122,7 +122,7 @@ def test_fitted_captures_are_the_simulators_means(name):
 @pytest.mark.parametrize("name", NAMES)
 def test_collapsing_padding_and_row_order_change_no_likelihood(name, x64):
     spec = cases.module(name).model()._spec
-    point, (constructor, data, options) = somewhere(spec), spec.recipe
+    point, (constructor, data, options) = somewhere(spec), spec.recipe[:3]
     plain = evaluation.logliks(spec, point.at(None))[0]
     assert np.ptp(plain) > 1
     count = len(data.counts) if name == "detection_function" else len(plain)
@@ -290,7 +290,7 @@ def test_jumps_agree_with_laplaces_odds_and_the_fit_can_be_saved(name, tmp_path)
 def test_random_effects_with_latent_states_by_both_integrators(name):
     """With 40 visits in a group, Laplace's approximation must be close to quadrature."""
     case = cases.module(name)
-    _, data, options = case.model()._spec.recipe
+    _, data, options = case.model()._spec.recipe[:3]
     options = {**options, "detection": "~ w + (1|group)"}
     data = getattr(je, name)(data, **options).simulate({**case.TRUTH, "detection_sd[group]": 0.9})
     exact, laplace = (getattr(je, name)(data, **options).mle(nodes=nodes) for nodes in (None, 1))

@@ -27,5 +27,5 @@ def model(name, **changes):
     usual = module(name).model()
     if not changes:
         return usual
-    constructor, data, options = usual._spec.recipe
+    constructor, data, options = usual._spec.recipe[:3]
     return getattr(je, constructor)(data, **options | changes)

@@ -34,7 +34,7 @@ REACH, NODES = 5.0, 200  # of the polynomials in f that stand for the sites' log
 def with_effects(name, part, terms):
     """The family's case with these terms in a part, and values for all its parameters."""
     case = cases.module(name)
-    constructor, data, options = case.model()._spec.recipe
+    constructor, data, options = case.model()._spec.recipe[:3]
     rng, sites = np.random.default_rng(1), len(data.site_covs)
     place = rng.integers(20, size=sites)
     columns = {each: rng.integers(6, size=sites) for each in "abtu"}

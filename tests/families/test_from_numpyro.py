@@ -1,3 +1,4 @@
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
@@ -118,3 +119,31 @@ def test_what_cannot_be_fitted_is_refused():
         je.from_numpyro(lambda: numpyro.param("a", 1.0))
     with pytest.raises(je.DataError, match="term 1 of 'y'"):
         je.from_numpyro(regression, YEAR[:3], np.array([1, np.nan, 2]))
+
+
+def test_an_interval_stays_within_its_sites_range(tmp_path):
+    def model(y):
+        b = numpyro.sample("b", dist.Normal(0, 3))
+        chance = numpyro.deterministic("chance", jax.nn.sigmoid(b))
+        numpyro.deterministic("less", b - 2)
+        numpyro.sample("y", dist.Bernoulli(chance), obs=y)
+
+    je.from_numpyro(model, np.arange(12) > 0).mle().save(tmp_path / "fit.nc")
+    fit = je.load(tmp_path / "fit.nc", model=je.from_numpyro(model, np.arange(12) > 0))
+    assert fit.predict("chance")["upper"].item() == 1
+    table = je.load(tmp_path / "fit.nc").summary()
+    assert table["upper"]["chance"] == 1
+    assert table["lower"]["less"] == pytest.approx(table["lower"]["b"] - 2)
+    assert table["lower"]["less"] < 0
+
+
+def test_mle_refuses_a_hierarchy_but_not_a_prior_that_reads_a_real_parameter():
+    def model(y, hierarchy):
+        sd = numpyro.sample("sd", dist.HalfNormal(1))
+        mean = numpyro.sample("mean", dist.Normal(0, 5 * sd))
+        numpyro.sample("y", dist.Normal(mean, 1 if hierarchy else sd), obs=y)
+
+    y = np.array([1.0, 2, 6])
+    with pytest.raises(je.DataError, match=r"does not read 'sd'.*Use sample"):
+        je.from_numpyro(model, y, True).mle()
+    assert je.from_numpyro(model, y, False).mle().coef.tolist() == pytest.approx([y.std(), 3])

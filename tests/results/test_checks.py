@@ -34,7 +34,7 @@ def test_overdispersion_is_rejected():
 @pytest.mark.parametrize("case", [occupancy, nmixture], ids=["occupancy", "nmixture"])
 def test_a_right_model_gives_uniform_p_values_and_normal_residuals(case):
     model = case.model()
-    name, _, options = model._spec.recipe
+    name, _, options = model._spec.recipe[:3]
     fits = [
         getattr(je, name)(model.simulate(case.TRUTH, seed), **options).mle() for seed in range(60)
     ]

@@ -73,6 +73,39 @@ def birds(**options):
     return je.community(je.Survey.from_totals(totals, visits=3), **options)
 
 
+def unfinished_walk():
+    """The last two seasons are empty."""
+    rng = np.random.RandomState(3)
+    there = rng.uniform(size=(40, 5, 1)) < np.array([0.2, 0.4, 0.8, 0.7, 0.3])[:, None]
+    y = np.pad(
+        1.0 * rng.binomial(1, 0.5 * there, (40, 5, 3)),
+        ((0, 0), (0, 2), (0, 0)),
+        "constant",
+        constant_values=np.nan,
+    )
+    return je.occupancy(je.Survey(y), "~ rw(season)")
+
+
+def unfollowed_males():
+    pairs = ["101010", "101011", "110000", "101100", "101100", "110000"]
+    collars = je.CaptureHistories(pairs, {"sex": list("FFFFMM")}, freq=6, kind="live-dead")
+    return je.known_fate(collars, "~ sex * time")
+
+
+def traps(detection, **options):
+    rng, (x, y) = np.random.RandomState(5), 30.0 * np.indices((4, 4)).reshape(2, -1)
+    centres = rng.uniform(-50, 140, (60, 2, 1, 1))
+    near = np.exp(-((centres[:, 0] - x) ** 2 + (centres[:, 1] - y) ** 2) / 1250)
+    caught = np.argwhere(rng.uniform(size=(60, 4, 16)) < 0.3 * near) + np.array([0, 1, 0])
+    captures = je.SpatialCaptures(
+        pd.DataFrame(caught, columns=["animal", "occasion", "trap"]),
+        {"trap": range(16), "x": x, "y": y},
+        detector="proximity",
+        occasion_covs={"rain": [np.nan, 1, 3, 2]},
+    )
+    return je.spatial_capture(captures, detection=detection, buffer=100, spacing=20, **options)
+
+
 def poisson_rate(y):
     rate = numpyro.sample("rate", dist.Exponential(1.0))
     numpyro.deterministic("twice", 2 * rate)
@@ -92,6 +125,11 @@ MODELS = {
     "field": lambda: surface(40, '~ gp(east, north, kernel="matern32")'),
     "field_slope": lambda: surface(40, "~ x + gp(east, north, by=x)"),
     "field_grid": lambda: surface(60, "~ gp(east, north, cells=8)"),
+    # Format 2 read these otherwise than a new model does.
+    "walk_unfinished": unfinished_walk,
+    "males_unfollowed": unfollowed_males,
+    "traps_time": lambda: traps("~ Time"),
+    "traps_dropped": lambda: traps("~ recapture + rain", missing="drop"),
     "numpyro": lambda: je.from_numpyro(poisson_rate, np.array([1, 4, 4])),
 }
 # The cases with other arguments, since loading calls the constructor again with them. Between them
@@ -129,14 +167,18 @@ RUNS = {
     "field": ("field", "sample", {}),
     "community": ("community", "sample", {}),
     "walk": ("walk", "sample", {}),
+    "walk_unfinished": ("walk_unfinished", "sample", {}),
+    "males_unfollowed": ("males_unfollowed", "sample", {}),
 }
 # Those that are written now. The others are of format 1 alone.
 FITS = (
     *cases.NAMES,
     *VARIANTS,
     *("ragged_ar1", "factors", "numpyro", "field", "field_slope", "field_grid"),
+    *("walk_unfinished", "males_unfollowed", "traps_time", "traps_dropped"),
 )
 CHECKPOINTS = "slopes_selection", "ragged", "field", "community", "walk"
+CHECKPOINTS += "walk_unfinished", "males_unfollowed"
 
 
 def run(name, checkpoint, **more):
