@@ -64,6 +64,7 @@ def test_a_stale_figure_is_noticed(tmp_path):
     assert pages.is_stale(path, drawn(1, "detection"))
 
 
+@pytest.mark.release
 @pytest.mark.parametrize("example", sorted(ROOT.glob("examples/*.py")), ids=lambda each: each.stem)
 def test_an_example_runs(example, request, capsys):
     if "datasets" in example.read_text("utf-8"):
