@@ -13,6 +13,7 @@ with _collector.paused():
     from jaxeco.data.survey.survey import Survey
     from jaxeco.data.transects.transects import Transects
     from jaxeco.errors import DataError, FitWarning
+    from jaxeco.families.abundance.counts import counts
     from jaxeco.families.abundance.multinomial import multinomial_nmixture
     from jaxeco.families.abundance.nmixture import nmixture
     from jaxeco.families.abundance.open_nmixture import open_nmixture
@@ -77,6 +78,7 @@ __all__ = [
     "community",
     "compare",
     "cooccurrence",
+    "counts",
     "datasets",
     "detection_function",
     "distance_sampling",

@@ -23,9 +23,8 @@ from jaxeco.data.cells import Cells
 from jaxeco.data.survey.records import SurveyRecords
 from jaxeco.data.survey.survey import Survey
 from jaxeco.errors import DataError, Finding, choice, whole
-from jaxeco.families.abundance import mixtures
 from jaxeco.families.abundance.dispersion import between_visits, of_poisson_counts
-from jaxeco.families.shared import papers
+from jaxeco.families.shared import mixtures, papers
 from jaxeco.families.shared.registry import constructor
 from jaxeco.families.shared.surveys import (
     PER_SITE,

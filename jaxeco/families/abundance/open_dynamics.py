@@ -9,7 +9,7 @@ from jaxeco.core.links import LOG, LOGIT
 from jaxeco.core.parts import Arrays
 from jaxeco.data.survey.records import SurveyRecords
 from jaxeco.errors import DataError, choice, listing
-from jaxeco.families.abundance import mixtures
+from jaxeco.families.shared import mixtures
 from jaxeco.families.shared.surveys import informed
 from jaxeco.kernels.open_nmixture import log_gains
 

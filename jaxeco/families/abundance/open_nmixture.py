@@ -22,7 +22,7 @@ from jaxeco.data.cells import Cells
 from jaxeco.data.survey.records import SurveyRecords
 from jaxeco.data.survey.survey import Survey
 from jaxeco.errors import DataError, Finding, choice, whole
-from jaxeco.families.abundance import mixtures, open_dynamics
+from jaxeco.families.abundance import open_dynamics
 from jaxeco.families.abundance.dispersion import between_visits
 from jaxeco.families.abundance.open_dynamics import PARTS, RATES
 from jaxeco.families.abundance.open_sums import (
@@ -35,7 +35,7 @@ from jaxeco.families.abundance.open_sums import (
     shortfall,
 )
 from jaxeco.families.abundance.trend_checks import within_seasons
-from jaxeco.families.shared import papers
+from jaxeco.families.shared import mixtures, papers
 from jaxeco.families.shared.registry import constructor
 from jaxeco.families.shared.surveys import (
     PER_SITE,

@@ -58,6 +58,19 @@ REMOVAL = (
     "Royle, J. A. (2004). Generalized estimators of avian abundance from count survey data. "
     "Animal Biodiversity and Conservation 27: 375-386."
 )
+COUNT_TRENDS = (
+    "Fewster, R. M., Buckland, S. T., Siriwardena, G. M., Baillie, S. R. and Wilson, J. D. (2000). "
+    "Analysis of population trends for farmland birds using generalized additive models. Ecology "
+    "81: 1970-1984."
+)
+AVAILABILITY = (
+    "Chandler, R. B., Royle, J. A. and King, D. I. (2011). Inference about density and temporary "
+    "emigration in unmarked populations. Ecology 92: 1429-1435."
+)
+TWO_SCALES = (
+    "Nichols, J. D. et al. (2008). Multi-scale occupancy estimation and modelling using multiple "
+    "detection methods. Journal of Applied Ecology 45: 1321-1329."
+)
 DISTANCE = (
     "Buckland, S. T., Anderson, D. R., Burnham, K. P., Laake, J. L., Borchers, D. L. and Thomas, "
     "L. (2001). Introduction to Distance Sampling: Estimating Abundance of Biological "

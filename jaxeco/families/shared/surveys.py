@@ -134,3 +134,8 @@ def uncrossed(
     end = len(y) // width * width  # what lies beyond is padding
     visits = Listed(visits.group[:end:width], visits.shape)
     return eta[:end].reshape(-1, width).T.reshape(*shape, -1), y[:end:width], visits
+
+
+def by_unit(terms: Float[Array, "*groups units"]) -> Float[Array, " units"]:
+    """Each unit's sum over its groups: a site's seasons, or a species' sites."""
+    return terms.reshape(-1, terms.shape[-1]).sum(0) if terms.ndim > 1 else terms
