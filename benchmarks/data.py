@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from scipy import fft, special
 
 
 def path(name):
@@ -60,6 +61,35 @@ def ovenbirds_in_space():
     places = pd.read_csv(path("hubbard_brook_sites.csv"), index_col="site").sort_index()
     survey, places = hubbard_brook("OVEN"), (places - places.min()) / 1000
     return survey | {"site": survey["site"] | {x: km.to_numpy() for x, km in places.items()}}
+
+
+def hubbard_brook_years():
+    """`y` is species x sites x years x visits."""
+    table = pd.read_csv(path("hubbard_brook_years.csv"), index_col=["site", "year", "visit"])
+    arrays = table.to_xarray()
+    sites = pd.read_csv(path("hubbard_brook_years_sites.csv"), index_col="site")
+    elev = (sites.loc[arrays["site"], "elevation"].to_numpy() - 600) / 150
+    return {
+        "y": arrays.drop_vars(["day", "tod"]).to_dataarray().to_numpy(),
+        "site": {"elev": elev, "elev2": elev**2},
+        "season": {"year": (arrays["year"].to_numpy() - 2014) / 4},
+        "visit": {"day": (arrays["day"].to_numpy() - 170) / 10, "tod": (arrays["tod"].to_numpy() - 450) / 80},
+    }
+
+
+def in_a_field(sites):
+    """An exponential field of SD 1.5 and range 15 on a square of side 100, and three visits.
+
+    Returns the survey, and the field at its sites.
+    """
+    # Circulant embedding is exact on a lattice, of which the sites are a random subset.
+    rng, lag = np.random.default_rng(1), np.minimum(np.arange(2000), 2000 - np.arange(2000)) / 5
+    spectrum = fft.fft2(np.exp(-np.hypot(lag[:, None], lag) / 15)).real.clip(0)
+    lattice = 1.5 * fft.ifft2(spectrum**0.5 * fft.fft2(rng.normal(size=spectrum.shape))).real
+    east, north = np.divmod(rng.choice(500**2, sites, replace=False), 500)
+    x, field = rng.normal(size=sites), lattice[east, north]
+    y = rng.binomial(rng.binomial(1, special.expit(0.8 * x + field))[:, None], 0.5, (sites, 3))
+    return {"y": y, "site": {"x": x, "east": east / 5, "north": north / 5}, "visit": {}}, field
 
 
 def swiss_birds():

@@ -34,28 +34,23 @@ def woodpecker():
 
 
 def field(sites=20_000):
-    """An exponential field of SD 1.5 and range 15 on a square of side 100, and three visits."""
     import numpy as np
     import xarray as xr
-    from scipy import fft, special
+    from scipy import special
 
     import jaxeco as je
+    from benchmarks import data
+    from benchmarks.workers import ours
 
-    # Circulant embedding is exact on a lattice, of which the sites are a random subset.
-    rng, lag = np.random.default_rng(1), np.minimum(np.arange(2000), 2000 - np.arange(2000)) / 5
-    spectrum = fft.fft2(np.exp(-np.hypot(lag[:, None], lag) / 15)).real.clip(0)
-    lattice = 1.5 * fft.ifft2(spectrum**0.5 * fft.fft2(rng.normal(size=spectrum.shape))).real
-    east, north = np.divmod(rng.choice(500**2, sites, replace=False), 500)
-    x = rng.normal(size=sites)
-    linear = 0.8 * x + lattice[east, north]
-    y = rng.binomial(rng.binomial(1, special.expit(linear))[:, None], 0.5, (sites, 3))
-    survey = je.Survey(y, {"x": x, "east": east / 5, "north": north / 5})
+    arrays, true_field = data.in_a_field(sites)
+    survey, x = ours.survey(arrays), arrays["site"]["x"]
+    linear = 0.8 * x + true_field
 
     def check(fit):
         table = fit.predict("occupancy")
         truth, found = special.expit(linear), special.logit(table["estimate"]) - 0.8 * x
         covered = ((table["lower"] < truth) & (truth < table["upper"])).mean()
-        correlation = np.corrcoef(found, lattice[east, north])[0, 1]
+        correlation = np.corrcoef(found, true_field)[0, 1]
         print(f"correlation with the true field {correlation:.3f}; intervals cover {covered:.1%}")
         axis, began = np.linspace(0, 100, 1000), time.perf_counter()
         raster = xr.Dataset(coords={"east": axis, "north": axis})

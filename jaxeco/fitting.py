@@ -18,7 +18,7 @@ from jaxeco.inference.mcmc.sampling import (
     SamplerConfig,
     approximate,
 )
-from jaxeco.inference.optimise.estimation import Integration
+from jaxeco.inference.marginal.marginal import Integration
 from jaxeco.inference.possible import require_possible
 from jaxeco.inference.problem import choose_hardware
 from jaxeco.inference.refinement import fit_with_refinement

@@ -18,8 +18,13 @@ def _formulas(terms):
     return {part: f"~ {' + '.join(names) or 1}" for part, names in terms.items()}
 
 
-def _survey(arrays):
+def survey(arrays):
     y, visit = arrays["y"], arrays["visit"]
+    if y.ndim == 4:  # species x sites x seasons x visits
+        by_season = {name: x[:, :, None] for name, x in visit.items()}
+        return je.Survey(
+            np.moveaxis(y, 0, 2), arrays["site"], by_season, season_covs=arrays["season"]
+        )
     if y.ndim == 3:
         species, site, when = np.nonzero(~np.isnan(y))
         table = {"species": species, "site": site, "visit": when, "y": y[species, site, when]}
@@ -66,7 +71,7 @@ def arguments(workload):
                 pd.DataFrame(arrays), y="count", season="period", visit="visit"
             )
             return counts, {"detection": "~ effort + (1|observation)"}
-    return _survey(arrays), options
+    return survey(arrays), options
 
 
 def _priors(workload):

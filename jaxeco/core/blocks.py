@@ -47,14 +47,8 @@ class Blocks(NamedTuple):
     def take(self, units: Int[np.ndarray, " units"]) -> "Blocks":
         return self if self.whole else self._replace(touched=self.touched[units])
 
-    def slot_of(self, unit: np.ndarray, effect: np.ndarray) -> Int[np.ndarray, "..."]:
-        """The slot in which a unit has an effect; any slot, if it does not depend on it."""
-        stride, reach = len(self.places) + 1, self.touched.shape[1]
-        keys = (np.arange(len(self.touched))[:, None] * stride + self.touched).ravel()
-        return (np.searchsorted(keys, unit * stride + effect) - unit * reach).clip(0, reach - 1)
 
-
-def _rank_within(group: Int[np.ndarray, " n"]) -> Int[np.ndarray, " n"]:
+def rank_within(group: Int[np.ndarray, " n"]) -> Int[np.ndarray, " n"]:
     order = np.argsort(group, kind="stable")
     rank = np.empty_like(order)
     rank[order] = np.arange(len(group)) - np.searchsorted(group[order], group[order])
@@ -89,7 +83,7 @@ def sort_into_blocks(
         ]
         pairs = np.unique(np.concatenate(keys))
     unit, effect = np.divmod(pairs, total)
-    slot = _rank_within(unit)
+    slot = rank_within(unit)
 
     # Each effect is tied to the first of its unit's, and to the first that its transform mixes.
     ties = np.concatenate(gather(np.column_stack([effect[np.arange(len(pairs)) - slot], effect])))
@@ -101,7 +95,7 @@ def sort_into_blocks(
     if width > _MAX_WIDTH or count * width**2 > _MAX_ENTRIES:
         # Padding every block to the widest would be wasteful, and sparse algebra needs no blocks.
         count, width, block_of = 1, total, 0 * block_of
-    place, reach = _rank_within(block_of), max(gather(int(slot.max()) + 1))
+    place, reach = rank_within(block_of), max(gather(int(slot.max()) + 1))
     members = np.full((count, width), total)
     members[block_of, place] = np.arange(total)
     touched = np.full((1 if whole else units, reach), total)

@@ -22,7 +22,7 @@ from jaxeco.core.priors import Prior
 from jaxeco.core.protocols import Mirrored, StudyTerm
 from jaxeco.core.random_effects import from_standard
 from jaxeco.core.support import Support
-from jaxeco.effects.effect import Loading, Transform
+from jaxeco.effects.effect import Transform
 
 Vector = Float[Array, " n"]
 
@@ -41,30 +41,17 @@ class Structure:
     parts: tuple[PartShape, ...]
     extras: tuple[tuple[str, tuple[int, ...]], ...]  # names and shapes
     effects: tuple[int, ...]  # how many hyperparameters each has
-    whole: bool  # see `Blocks`
-    wide: bool
     nuisance: tuple[int, ...] | None
     priors: tuple[Prior, ...]
     bounded: bool
-    own_effects: tuple[int, ...] = ()  # if there are any, `effects` are just the shared ones
 
 
 class BlockArrays(NamedTuple):
-    """`Blocks`, for a program. `by_slot` replaces the loadings' indices by flat (slot, unit)."""
+    """`Blocks`, for a program."""
 
     members: Int[Array, "blocks width"]
     places: Int[Array, " effects"]
     touched: Int[Array, "reach units"]
-    by_slot: dict[str, tuple[Int[Array, "..."], ...]]
-
-
-class OwnEffects(NamedTuple):
-    """What takes the place of the shared effects' arrays, to integrate the units' own."""
-
-    loadings: dict[str, tuple[Loading, ...]]
-    blocks: BlockArrays
-    hyperparameters: Int[Array, " hyperparameters"]
-    transforms: tuple[Transform, ...]
 
 
 class Inputs(NamedTuple):
@@ -82,7 +69,6 @@ class Inputs(NamedTuple):
     held: Vector  # the values of those that are not free
     prior_weight: Float[Array, ""]  # 0 for maximum likelihood, 1 for the posterior
     ceiling: Float[Array, ""]  # on the `Traits.summed` part; above it there is no likelihood
-    own: OwnEffects | None = None
 
     @property
     def weights(self) -> Float[Array, " units"]:
@@ -118,7 +104,7 @@ def loglik_terms(
     nuisance: Array | None = None,
 ) -> tuple[Float[Array, " units"], Float[Array, ""] | float]:
     """Given the effects: each unit's log-likelihood times its weight, and the study's term."""
-    family, weights, dtype = structure.family, inputs.weights, inputs.weights.dtype
+    family, dtype = structure.family, inputs.weights.dtype
     standard, eta, fixed = (inputs.to_standard @ values).astype(dtype), {}, {}
     effects = None if effects is None else effects.astype(dtype)
     with jax.default_matmul_precision("highest"):
@@ -131,12 +117,20 @@ def loglik_terms(
                 fixed[name] = jnp.broadcast_to(
                     inputs.designs[name].predictor(coefficients, None), shape
                 )
-    if summed := family.traits.summed:
-        eta[summed] = jnp.where(eta[summed] > inputs.ceiling, jnp.nan, eta[summed])
     extras = extras_of(structure, inputs, values)
     if structure.nuisance is not None:
         given = jnp.zeros(structure.nuisance) if nuisance is None else nuisance
         extras["nuisance"] = given.reshape(structure.nuisance).astype(dtype)
+    return terms_given(structure, inputs, eta, fixed, extras)
+
+
+def terms_given(
+    structure: Structure, inputs: Inputs, eta: Arrays, fixed: Arrays, extras: Arrays
+) -> tuple[Float[Array, " units"], Float[Array, ""] | float]:
+    """The same from the predictors. A `Mirrored` family also needs them without the effects."""
+    family, weights = structure.family, inputs.weights
+    if summed := family.traits.summed:
+        eta = {**eta, summed: jnp.where(eta[summed] > inputs.ceiling, jnp.nan, eta[summed])}
     obs = assemble(structure.arrays, inputs.shared | inputs.obs)
     loglik = family.loglik(eta, extras, obs)
     if isinstance(family, Mirrored):
@@ -145,12 +139,12 @@ def loglik_terms(
         loglik += jnp.where(
             side > 0, 0, jnp.where(inputs.prior_weight > 0, -jnp.inf, 1e3 * (side - 1))
         )
-    terms = jnp.where(weights > 0, loglik * weights, 0).astype(values.dtype)
+    terms = jnp.where(weights > 0, loglik * weights, 0).astype(float)
     if not isinstance(family, StudyTerm):
         return terms, 0.0
     own: Arrays = {part.name: eta[part.name] for part in structure.parts if part.grid == "own"}
     shared = assemble(structure.arrays, inputs.shared)
-    return terms, family.study_loglik(own, extras, shared).astype(values.dtype)
+    return terms, family.study_loglik(own, extras, shared).astype(float)
 
 
 def loglik(structure: Structure, inputs: Inputs, values: Vector, *given: Any) -> Float[Array, ""]:

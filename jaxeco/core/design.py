@@ -91,9 +91,6 @@ class Design:
             eta = eta.reshape(coefficients.shape[:-1] + self.shape)
         else:
             eta = eta[..., self.rows]
-        return self._with_rest(eta, effects)
-
-    def _with_rest(self, eta: Any, effects: Float[Any, "*points effects"] | None) -> Any:
         eta = eta if self.offset is None else eta + self.offset
         if effects is None:
             return eta
@@ -109,11 +106,6 @@ class Design:
         for weight, index in loadings:
             eta = eta + weight * effects[..., index]
         return eta
-
-    def holding(self, effects: Float[Any, " effects"], others: tuple[Loading, ...]) -> Self:
-        """The design with its effects held at these values, and others in their place."""
-        offset = self._with_rest(0, effects) if self.loadings else self.offset
-        return replace(self, offset=offset, loadings=others)
 
     def tangent(
         self,

@@ -39,6 +39,8 @@ class Traits(NamedTuple):
 
     starts: int = 13  # from which to seek the maximum, in small data
     summed: str | None = None  # a part whose exponential is the length of a sum in `loglik`
+    # A part whose cells, each with the other parts' cells below it, add separate terms to `loglik`.
+    independent: str | None = None
     warmup: int = 300  # more, where the curvature at the mode is a poor guide
     separable: bool = True  # whether units can be collapsed, padded, or split over devices
     portable: bool = True  # whether a saved file can hold all of the model

@@ -7,18 +7,16 @@ columns of zeros, and candidate models come out with one shape and share one pro
 import functools
 import math
 import sys
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Int
 
-from jaxeco.core.blocks import Blocks, unit_of
+from jaxeco.core.blocks import Blocks
 from jaxeco.core.collapsing import as_tables, distinct_units, in_pieces
-from jaxeco.core.density import BlockArrays, Inputs, OwnEffects, PartShape, Structure
+from jaxeco.core.density import BlockArrays, Inputs, PartShape, Structure
 from jaxeco.core.design import Design
-from jaxeco.core.nesting import nesting
 from jaxeco.core.observed import VisitList
 from jaxeco.core.parameters import PriorArrays
 from jaxeco.core.predictor import Predictor
@@ -148,27 +146,9 @@ def _design(
     return part, Design(axis.place(block), stored, None, *rest)
 
 
-def _block_arrays(spec: Specification, blocks: Blocks, axes: dict[str, _Axis]) -> BlockArrays:
-    units, by_slot = axes["units"], {}
-    for name, predictor in spec.predictors.items():
-        axis, found = axes.get(predictor.grid), []
-        for _, index in predictor.standard.loadings:
-            if axis is None or blocks.whole:
-                found.append(_unsplit(index, units.hardware) if axis is None else axis.pack(index))
-                continue
-            unit = unit_of(predictor, spec.visit_units)
-            slot = axis.last(blocks.slot_of(unit, index))
-            unit = units.first + np.arange(units.size) if axis is units else axis.last(unit)
-            found.append(axis.place(slot * units.whole + unit))
-        by_slot[name] = tuple(found)
-    touched = blocks.touched
-    members, places = _unsplit((blocks.members, blocks.places), units.hardware)
-    return BlockArrays(
-        members,
-        places,
-        _unsplit(touched.T, units.hardware) if blocks.whole else units.pack(touched),
-        by_slot,
-    )
+def _block_arrays(blocks: Blocks, units: _Axis) -> BlockArrays:
+    members, places, every = _unsplit((*blocks[:2], blocks.touched.T), units.hardware)
+    return BlockArrays(members, places, every if blocks.whole else units.pack(blocks.touched))
 
 
 def pack(
@@ -178,7 +158,6 @@ def pack(
     *,
     least: int = 0,
     as_is: bool = False,
-    nested: float = 0,
 ) -> tuple[Structure, Inputs]:
     """The model on its devices, set for the posterior with every parameter free.
 
@@ -188,11 +167,7 @@ def pack(
         hardware: The precision and the devices.
         least: The fewest units to pad to.
         as_is: Whether the units must stay as the data have them.
-        nested: Set apart up to this many effects of each unit's own; see `nesting`.
     """
-    split = nesting(spec, nested) if nested else None
-    if split is not None:
-        spec, budget = split.shared.spec, budget._replace(units=sys.maxsize)
     cells = sum(math.prod(each.shape) for each in spec.predictors.values())
     if not as_is and cells > _CELLS_A_UNIT * budget.units:
         if tables := as_tables(spec):
@@ -224,18 +199,10 @@ def pack(
         part, designs[name] = _design(name, predictor, axes.get(predictor.grid), budget, hardware)
         parts.append(part)
     shared = _unsplit(dict(spec.observed.shared), hardware)
-    blocks = spec.blocks and _block_arrays(spec, spec.blocks, axes)
+    blocks = spec.blocks and _block_arrays(spec.blocks, units)
     transforms = _transforms(spec, hardware, sampling=budget.entries == MANY_GRADIENTS.entries)
     structure, numbers = _parameters(spec, tuple(parts))
-    inputs = Inputs(designs, obs, shared, blocks, transforms, *numbers)
-    if split is None:
-        return structure, inputs
-    structure = replace(structure, own_effects=counts_of(split.own.spec.effects))
-    return structure, inputs._replace(own=_own_effects(split.own.spec, axes))
-
-
-def _hyperparameters(spec: Specification) -> Int[Any, " hyperparameters"]:
-    return np.r_[(slice(0), *(each.theta for each in spec.effects))].astype(int)
+    return structure, Inputs(designs, obs, shared, blocks, transforms, *numbers)
 
 
 def _transforms(
@@ -246,16 +213,6 @@ def _transforms(
     return jax.tree.map(
         place, tuple(x.for_samplers() if sampling else x for x in transforms_of(spec.effects))
     )
-
-
-def _own_effects(own: Specification, axes: dict[str, _Axis]) -> OwnEffects:
-    assert own.blocks is not None
-    loadings = {
-        name: axes[each.grid].pack(each.standard.loadings) if each.standard.loadings else ()
-        for name, each in own.predictors.items()
-    }
-    blocks, transforms = _block_arrays(own, own.blocks, axes), transforms_of(own.effects)
-    return OwnEffects(loadings, blocks, _hyperparameters(own), transforms)
 
 
 def _parameters(spec: Specification, parts: tuple[PartShape, ...]) -> tuple[Structure, tuple]:
@@ -282,8 +239,6 @@ def _parameters(spec: Specification, parts: tuple[PartShape, ...]) -> tuple[Stru
         parts,
         tuple((extra.name, extra.shape) for extra in parameters.extras),
         counts_of(spec.effects),
-        spec.blocks is not None and spec.blocks.whole,
-        spec.blocks is not None and spec.blocks.wide,
         spec.nuisance,
         priors,
         bool(np.isfinite(support).any()),
@@ -291,7 +246,7 @@ def _parameters(spec: Specification, parts: tuple[PartShape, ...]) -> tuple[Stru
     return structure, (
         to_standard,
         np.array(columns - spare),
-        _hyperparameters(spec),
+        parameters.hyperparameters,
         PriorArrays(pad(pad(arrays.rows).T).T, *map(pad, arrays[1:])),
         support,
         pad(np.ones(parameters.size, bool)),

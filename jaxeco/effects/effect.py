@@ -103,6 +103,12 @@ class Transform(ABC):
         """For each level, the first of those with which T mixes it."""
         return np.arange(self.size) * self.diagonal
 
+    def among(
+        self, theta: Float[np.ndarray, " hyperparameters"], levels: Int[np.ndarray, " some"]
+    ) -> Float[np.ndarray, "some some"]:
+        """These rows and columns of T, on the host."""
+        return self(theta, 1.0 * (np.arange(self.size) == levels[:, None]))[:, levels].T
+
 
 class Effect(ABC):
     """One random effect of a part, with the levels that it learnt from the fitted data."""

@@ -6,7 +6,7 @@ from jaxtyping import Float
 
 from jaxeco.core.specification import Point, Specification
 from jaxeco.errors import DataError, warn
-from jaxeco.inference.optimise.estimation import Integration
+from jaxeco.inference.marginal.marginal import Integration
 from jaxeco.inference.optimise.pipeline import Settings, maximise
 from jaxeco.results import uncertainty
 from jaxeco.results.checks.resampling import Replicates, origins

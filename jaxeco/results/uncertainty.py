@@ -19,7 +19,7 @@ from jaxeco.core.random_effects import counts_of, transforms_of
 from jaxeco.core.specification import Specification
 from jaxeco.effects.effect import Loading
 from jaxeco.errors import DataError, fraction, warn
-from jaxeco.inference.marginal.elimination import Elimination, SplitTransform
+from jaxeco.inference.marginal.elimination import Eliminating, Elimination
 from jaxeco.inference.optimise.estimation import Estimate
 from jaxeco.inference.optimise.mode import undetermined
 from jaxeco.runtime.devices import refuse_forked
@@ -113,8 +113,9 @@ def _sparse_precision(spec: Specification, mle: Estimate) -> Elimination | None:
     def factored() -> Elimination:
         values = mle.values if mle.bent is None else mle.bent
         theta = values[spec.parameters.hyperparameters]
-        transform = SplitTransform.of(transforms_of(spec.effects), counts_of(spec.effects), theta)
-        return Elimination(information, transform)
+        entries = information.tocoo()
+        algebra = Eliminating(transforms_of(spec.effects), counts_of(spec.effects), entries.coords)
+        return algebra.precision(entries.data, algebra.transforms(theta[None])[0])
 
     return spec.remember(("precision", mle.values.tobytes()), factored)
 

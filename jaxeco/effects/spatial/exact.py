@@ -44,6 +44,9 @@ class Tabulated(Transform):
     def scales(self, theta: Theta) -> ByLevel:
         return theta[..., :1] * array_module(theta).exp(self.log_lengths.at(theta[..., 1]))
 
+    def among(self, theta: np.ndarray, levels: np.ndarray) -> Float[np.ndarray, "levels levels"]:
+        return theta[0] * self.factors.at(theta[1])
+
     def for_samplers(self) -> "Tabulated":
         """Reading the table takes most of a gradient's time, and single precision halves that."""
         single = self.factors._replace(coefficients=self.factors.coefficients.astype(np.float32))

@@ -68,6 +68,9 @@ class Spectral(Transform):
         nodes = east @ waves.reshape(*waves.shape[:-1], *self.shape) @ north.mT
         return xp.concatenate([rest, nodes.reshape(waves.shape)], -1)
 
+    def among(self, theta: np.ndarray, levels: np.ndarray) -> Float[np.ndarray, "nodes nodes"]:
+        return np.kron(*(each.at(theta[1]) for each in self.bases)) * self.scales(theta)[levels]
+
     def ties(self) -> Int[np.ndarray, " levels"]:
         return np.minimum(np.arange(self.size), self.pairs.shape[1])
 

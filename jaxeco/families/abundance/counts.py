@@ -47,7 +47,7 @@ class Counts(SurveyFamily):
     mixture: str = "poisson"
     by_visit: bool = False  # whether the mean differs between the visits of a site and season
 
-    traits = Traits(starts=3)
+    traits = Traits(starts=3, independent="abundance")
 
     def about(self, data: SurveyRecords) -> About:
         return About(

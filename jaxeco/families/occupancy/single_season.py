@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxeco.core.about import About
+from jaxeco.core.family import Traits
 from jaxeco.core.links import LOGIT, Link
 from jaxeco.core.observed import Observed
 from jaxeco.core.parts import Arrays, Part
@@ -33,6 +34,8 @@ from jaxeco.kernels import occupancy as kernel
 @dataclass(frozen=True)
 class Occupancy(SurveyFamily, LatentStates[SurveyRecords]):
     link: str = "logit"
+
+    traits = Traits(independent="occupancy")
 
     def about(self, data: SurveyRecords) -> About:
         return About(

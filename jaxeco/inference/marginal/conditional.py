@@ -1,113 +1,94 @@
-"""The random effects' mode given the parameters, by Newton's method, and the curvature there.
+"""The random effects' mode given the parameters, by Newton's method, and the curvature there."""
 
-No derivative is ever taken through this search.
-"""
-
-import functools
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jaxtyping import Array, Float
+import numpy as np
+from jaxtyping import Float
 
-from jaxeco.core.density import Inputs, Structure, Vector
-from jaxeco.inference.marginal.integrand import ByBlock, Integrand, Local, Matrix, slot_directions
-from jaxeco.runtime.programs import Program
+from jaxeco.inference.marginal.integrand import ByBlock, ByEffect, Expansion, Integrand, Values
+from jaxeco.inference.marginal.likelihood import Flat
 
-_MAX_NEWTON_STEPS = 200
-
-
-class Expansion(NamedTuple):
-    """f to second order about z, in each block."""
-
-    z: ByBlock
-    logdensity: Float[Array, " blocks"]
-    information: Matrix  # W, minus the Hessian of l in b
-    precision: Matrix  # H = I + T' W T, minus the Hessian of f
+_MAX_STEPS = 200
+_LONGEST_STEP = 3.0  # in a predictor
+_CONTRACTION = 0.03  # of one step to the next, for an older curvature to be worth keeping
 
 
-def unit_derivatives(
-    integrand: Integrand, values: Vector, z: ByBlock
-) -> tuple[Float[Array, " blocks"], Local, Float[Array, "reach reach units"]]:
-    """l, and each unit's gradient and Hessian in the effects that it depends on."""
-    local = integrand.local(values, z)
+class ConditionalMode(NamedTuple):
+    """Where there is none, the prior stands in, and `logdensity` is NaN."""
 
-    def probe(direction: Local) -> Any:
-        gradients = functools.partial(integrand.gradients, values)
-        ((_, gradient), loglik), ((_, hessian), _) = jax.jvp(gradients, (local,), (direction,))
-        return loglik, gradient, hessian
+    z: ByEffect
+    logdensity: ByBlock  # f
+    expansion: Expansion
+    precision: Any  # H = I + T' W T, minus the Hessian of f; see `blocked` and `elimination`
 
-    loglik, gradient, hessian = integrand.batched(probe, slot_directions(local))
-    return loglik[0], gradient[0], hessian
+    @property
+    def laplace(self) -> ByBlock:
+        """Laplace's approximation to the log of each block's integral."""
+        return self.logdensity - self.precision.log_determinant / 2
 
 
-def _expand(integrand: Integrand, values: Vector, z: ByBlock) -> tuple[Expansion, ByBlock]:
-    """The expansion, and the gradient of f."""
-    integrand = integrand.adapted(values, z)
-    (loglik, gradient, hessian), (block, slots) = (
-        unit_derivatives(integrand, values, z),
-        integrand.locate(),
+def conditional_mode(
+    integrand: Integrand, values: Values, x: Flat | None = None
+) -> ConditionalMode:
+    """All blocks at once, each halving its own step when it overshoots.
+
+    The search begins at the integrand's last mode, whose curvature serves for as long as the steps
+    shrink fast. `x` may hold other effects.
+    """
+    x = integrand.layout.at(values) if x is None else x
+    with np.errstate(all="ignore"):
+        transform = integrand.transform(values)
+        mode = integrand.last and _newton(integrand, values, x, transform, integrand.last)
+        integrand.last = mode = mode or _newton(integrand, values, x, transform, None)
+        if mode is not None:
+            return mode
+        none = integrand.algebra.precision(np.zeros(len(integrand.slots.pairs[0])), transform)
+        expansion, effects = integrand.expand(values, x, curvature=True), integrand.effects
+    return ConditionalMode(
+        np.zeros(effects.size), np.full(effects.shape[0], np.nan), expansion, none
     )
-    information = jnp.zeros((*z.shape, z.shape[1]))
-    information = information.at[block, slots[:, None], slots[None]].add(-hessian)
-    pull = functools.partial(integrand.transposed, values)
-    precision = jnp.eye(z.shape[1]) + pull(pull(information).mT)
-    expansion = Expansion(z, loglik - (z**2).sum(1) / 2, information, precision)
-    return expansion, pull(integrand.gather(gradient)[..., None])[..., 0] - z
 
 
-def inverse_root(precision: Matrix) -> Matrix:
-    """An upper triangular R with R R' the inverse of each block."""
-    if precision.shape[1] == 1:
-        return precision**-0.5
-    identity = jnp.broadcast_to(jnp.eye(precision.shape[1]), precision.shape)
-    return jax.scipy.linalg.solve_triangular(
-        jnp.linalg.cholesky(precision), identity, lower=True
-    ).mT
-
-
-def _newton_step(precision: Matrix, gradient: ByBlock) -> ByBlock:
-    if precision.shape[1] == 1:
-        step = jnp.where(precision[:, 0] > 0, gradient / precision[:, 0], jnp.nan)
-    else:
-        step = jax.scipy.linalg.cho_solve(
-            (jnp.linalg.cholesky(precision), True), gradient[..., None]
-        )[..., 0]
-    # Where the density is not concave, go uphill.
-    uphill = gradient / (jnp.abs(jnp.diagonal(precision, axis1=1, axis2=2)) + 1)
-    step = jnp.where(jnp.isfinite(step).all(1, keepdims=True), step, jnp.nan_to_num(uphill))
-    return step / jnp.maximum(jnp.abs(step).max(1, keepdims=True) / 2, 1)
-
-
-def log_determinant(root: Matrix) -> Float[Array, " blocks"]:
-    return jnp.log(jnp.diagonal(root, axis1=1, axis2=2)).sum(1)
-
-
-def conditional_mode(integrand: Integrand, values: Vector) -> Expansion:
-    """Newton's method in every block at once, each halving its own step when it overshoots."""
-    eps = float(jnp.finfo(integrand.inputs.weights.dtype).eps)
-
-    def improve(state: tuple[Array, Expansion, ByBlock]) -> tuple[Array, Expansion, ByBlock]:
-        count, best, step = state
-        trial, gradient = _expand(integrand, values, best.z + step)
-        rounding = 100 * eps * (1 + jnp.abs(best.logdensity)) + integrand.noise
-        better = (trial.logdensity >= best.logdensity - rounding) | (count == 0)
-        proposed = (trial, _newton_step(trial.precision, gradient))
-
-        def pick(new: Array, old: Array) -> Array:
-            return jnp.where(better.reshape(-1, *[1] * (new.ndim - 1)), new, old)
-
-        best, step = jax.tree.map(pick, proposed, (best, step / 2))
-        return count + 1, best, step
-
-    def unconverged(state: tuple[Array, Expansion, ByBlock]) -> Array:
-        count, _, step = state
-        return (count == 0) | ((count < _MAX_NEWTON_STEPS) & (jnp.abs(step).max() > eps**0.65))
-
-    zeros = jnp.zeros(integrand.shape)
-    square = zeros[:, :, None] * zeros[:, None]
-    start = Expansion(zeros, zeros[:, 0], square, square)
-    return jax.lax.while_loop(unconverged, improve, (jnp.array(0), start, zeros))[1]
+def _newton(
+    integrand: Integrand, values: Values, x: Flat, transform: Any, last: ConditionalMode | None
+) -> ConditionalMode | None:
+    effects, eps = integrand.effects, np.finfo(integrand.likelihood.problem.hardware.dtype).eps
+    step, tolerance = np.zeros(effects.shape), eps**0.6
+    z, precision = (step.ravel(), None) if last is None else (last.z, last.precision)
+    best, size, curvature = np.full(len(step), -np.inf), np.inf, last is None
+    for _ in range(_MAX_STEPS):
+        trial = z + step.ravel()
+        at = integrand.expand(values, x + effects.to_cells(transform(trial)), curvature=curvature)
+        logdensity = effects.by_block(at.terms) + effects.log_prior(trial)
+        gradient = transform.transposed(effects.from_cells(at.gradient)) - trial
+        slack = 100 * eps * (1 + np.abs(best)) + integrand.noise
+        better = (logdensity >= best - slack) & np.isfinite(logdensity)
+        better &= np.isfinite(effects.blocked(gradient)).all(1)
+        if not better.all():
+            if not step[~better].any():
+                return None
+            z = z + (step * better[:, None]).ravel()
+            step, curvature = np.where(better[:, None], 0, step / 2), True
+            step[np.abs(step).max(1) < tolerance] = 0
+            continue
+        z, best = trial, logdensity
+        if curvature:
+            if not np.isfinite(at.information).all():  # type: ignore[arg-type]
+                return None
+            precision = integrand.algebra.precision(at.information, transform)
+        assert precision is not None
+        step = effects.blocked(precision.solve(gradient))
+        before, size = size, np.abs(step).max()
+        if size < tolerance and curvature:
+            return ConditionalMode(z, logdensity, at, precision) if precision.concave else None
+        # The next step should be the last, or this one gained too little.
+        rate = size / before if before < np.inf else size
+        curvature = bool(size * rate < tolerance or rate > _CONTRACTION)
+        moves = effects.blocked(np.abs(transform(step.ravel())) * effects.sway).max(
+            1, keepdims=True
+        )
+        step = step / np.maximum(moves / _LONGEST_STEP, 1)
+    return None
 
 
 class EffectEstimates(NamedTuple):
@@ -119,29 +100,33 @@ class EffectEstimates(NamedTuple):
     covariance: Float[Any, "blocks width width"]
 
 
-class Sensitivity(NamedTuple):
-    expansion: Expansion
-    root: Matrix  # of H^-1
-    slopes: Float[Any, "blocks width n"]  # of the mode of z, in the parameters
-    estimates: EffectEstimates
+def mode_slopes(
+    integrand: Integrand, mode: ConditionalMode
+) -> tuple[Float[np.ndarray, "effects n"], Float[np.ndarray, "effects n"]]:
+    """Those of z and of b. The mode solves grad f = 0, so that of z is H^-1 d(grad f)."""
+    effects, at, transform = integrand.effects, mode.expansion, mode.precision.transform
+    count = integrand.likelihood.problem.spec.parameters.size
+    slopes = dict(zip(effects.theta, integrand.transform_slopes(at.values), strict=True))
+    direct, pull = np.zeros((2, effects.size, count))
+    for k, along in enumerate(np.eye(count, len(at.values))):
+        if k in slopes:
+            direct[:, k], pull[:, k] = (
+                slopes[k](mode.z),
+                slopes[k].transposed(effects.from_cells(at.gradient)),
+            )
+        direction = integrand.layout.linear(along) + effects.to_cells(direct[:, k])
+        pull[:, k] += transform.transposed(
+            effects.from_cells(integrand.likelihood(at.x, direction)[2])
+        )
+    of_z = mode.precision.solve(np.nan_to_num(pull))
+    return of_z, direct + transform(of_z)
 
 
-@Program
-def sensitivity(structure: Structure, inputs: Inputs, values: Vector) -> Sensitivity:
-    """The mode of z solves grad f = 0, so its slope in the parameters is H^-1 d(grad f)."""
-    integrand = Integrand(structure, inputs)
-    mode = conditional_mode(integrand, values)
-    root, score = (
-        inverse_root(mode.precision),
-        jax.grad(lambda *at: integrand.logdensity(*at).sum(), 1),
+def effect_estimates(integrand: Integrand, values: Values) -> EffectEstimates:
+    mode, places = conditional_mode(integrand, values), integrand.effects.places
+    precision = mode.precision
+    return EffectEstimates(
+        precision.transform(mode.z)[places],
+        mode_slopes(integrand, mode)[1][places],
+        precision.information if integrand.effects.wide else precision.covariance,
     )
-
-    def slopes_along(direction: Vector) -> tuple[ByBlock, Array]:
-        change = jax.jvp(lambda values: score(values, mode.z), (values,), (direction,))[1]
-        of_z = (root @ (root.mT @ change[..., None]))[..., 0]
-        return of_z, jax.jvp(integrand.effects, (values, mode.z), (direction, of_z))[1]
-
-    of_z, of_b = jax.lax.map(slopes_along, jnp.eye(len(values)))
-    factor = integrand.transform(values, root)
-    estimates = EffectEstimates(integrand.effects(values, mode.z), of_b.T, factor @ factor.mT)
-    return Sensitivity(mode, root, jnp.moveaxis(of_z, 0, -1), estimates)

@@ -9,63 +9,45 @@ A transform that mixes many levels would fill H in. Its effects stay as b throug
 is applied to them in the dense rest.
 """
 
+import contextlib
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxeco.core.random_effects import from_standard, spans
+from jaxeco.core.blocks import rank_within
+from jaxeco.core.random_effects import spans
 from jaxeco.effects.effect import Transform
 from jaxeco.errors import DataError
+from jaxeco.inference.marginal.slots import ENTRIES, Pairs, Sparse, pairs_within
 
-Sparse = Any  # a scipy.sparse.csr_array
+Vectors = Float[np.ndarray, " effects *columns"]
 MAX_DENSE = 12_000
 _FEW = 8  # levels that a transform may mix and still count as sparse
 _FEWEST_A_ROUND = 20
-_ENTRIES = 4_000_000
 
 
 class SplitTransform(NamedTuple):
-    """T is `sparse` times a matrix that is `dense` among the levels `mixed`, and else I."""
+    """T is `dense` among the levels `mixed`, where `sparse` is I, and elsewhere it is `sparse`."""
 
     sparse: Sparse
     mixed: Int[np.ndarray, " mixed"]
     dense: Float[np.ndarray, "mixed mixed"]
 
-    @classmethod
-    def of(
-        cls, transforms: Sequence[Transform], counts: Sequence[int], theta: np.ndarray
-    ) -> "SplitTransform":
-        """One product with T gives a column of every group of tied levels."""
-        import pandas as pd
-        from scipy.sparse import csr_array
+    def __call__(self, z: Vectors) -> Vectors:
+        b = self.sparse @ z
+        b[self.mixed] = self.dense @ z[self.mixed]
+        return b
 
-        ties = np.concatenate([at.start + each.ties() for each, at, _ in spans(transforms, counts)])
-        rank, large = pd.Series(ties).groupby(ties).cumcount().to_numpy(), np.bincount(ties) > _FEW
-        mixed, small = np.flatnonzero(large[ties]), np.flatnonzero(~large[ties])
-        _require_fitting(len(mixed))
-        columns = from_standard(
-            transforms, counts, theta, 1.0 * (rank == np.arange(rank.max() + 1)[:, None])
-        )
-        groups = csr_array((np.ones(len(small)), (small, ties[small])), (len(ties),) * 2)
-        i, j = (groups @ groups.T).nonzero()
-        entries = (
-            np.r_[columns[rank[j], i], np.ones(len(mixed))],
-            (np.r_[i, mixed], np.r_[j, mixed]),
-        )
-        dense = columns[np.ix_(rank[mixed], mixed)].T * (ties[mixed, None] == ties[mixed])
-        return cls(csr_array(entries, groups.shape), mixed, dense)
+    def transposed(self, g: Vectors) -> Vectors:
+        pulled = self.sparse.T @ g
+        pulled[self.mixed] = self.dense.T @ g[self.mixed]
+        return pulled
 
-    def __call__(self, z: Float[np.ndarray, " effects ..."]) -> Float[np.ndarray, " effects ..."]:
-        z = z.copy()
-        z[self.mixed] = self.dense @ z[self.mixed]
-        return self.sparse @ z
-
-    def transposed(self, g: Float[np.ndarray, " effects"]) -> Float[np.ndarray, " effects"]:
-        g = self.sparse.T @ g
-        g[self.mixed] = self.dense.T @ g[self.mixed]
-        return g
+    def slope(self, below: "SplitTransform", step: float) -> "SplitTransform":
+        sparse, dense = (self.sparse - below.sparse) / step, (self.dense - below.dense) / step
+        return SplitTransform(sparse, self.mixed, dense)
 
 
 def _require_fitting(count: int) -> None:
@@ -95,10 +77,13 @@ def _independent_set(matrix: Sparse, allowed: np.ndarray, left: int) -> Int[np.n
 class Elimination:
     """Raises `numpy.linalg.LinAlgError` unless H + `ridge` I is positive definite."""
 
-    def __init__(self, information: Sparse, transform: SplitTransform, ridge: float = 0.0) -> None:
+    def __init__(
+        self, information: Sparse, transform: SplitTransform, ridge: float = 0.0, pairs: Any = None
+    ) -> None:
         from scipy.linalg import cholesky
         from scipy.sparse import diags_array
 
+        self.concave, self._pairs = not ridge, pairs
         self.information, self.transform, mixed = information, transform, transform.mixed
         left = np.ones(information.shape[0], bool)
         free = ~np.isin(np.arange(len(left)), mixed)
@@ -137,26 +122,24 @@ class Elimination:
         return solve_triangular(self._lower, x, int(transposed), lower=True, check_finite=False)
 
     @property
-    def log_determinant(self) -> float:
+    def log_determinant(self) -> Float[np.ndarray, "1"]:
         pivots = sum(np.log(each.pivots).sum() for each in self._rounds)
-        return float(pivots + 2 * np.log(np.diag(self._lower)).sum())
+        return np.array([pivots + 2 * np.log(np.diag(self._lower)).sum()])
 
-    def root(self, x: Float[np.ndarray, "effects columns"]) -> Float[np.ndarray, "effects columns"]:
+    def root(self, x: Vectors) -> Vectors:
         """R x, where R R' = H^-1."""
-        found, rest = np.zeros(x.shape), self._triangular(x[self._rest], transposed=True)
-        found[self._rest] = self._in_rest(rest.copy())
+        moved, rest = np.zeros(x.shape), self._triangular(x[self._rest], transposed=True)
+        moved[self._rest] = self._in_rest(rest.copy())
         for effects, pivots, multipliers in reversed(self._rounds):
-            found[effects] = x[effects] / np.sqrt(pivots)[:, None] - multipliers @ found
-        found[self._rest] = rest
-        return found
+            moved[effects] = (x[effects].T / np.sqrt(pivots)).T - multipliers @ moved
+        moved[self._rest] = rest
+        return moved
 
-    def solve(
-        self, x: Float[np.ndarray, "effects columns"]
-    ) -> Float[np.ndarray, "effects columns"]:
+    def solve(self, x: Vectors) -> Vectors:
         x, passed = x.copy(), np.zeros(x.shape)
         for effects, pivots, multipliers in self._rounds:
             own = x[effects] - passed[effects]
-            x[effects], passed = own / np.sqrt(pivots)[:, None], passed + multipliers.T @ own
+            x[effects], passed = (own.T / np.sqrt(pivots)).T, passed + multipliers.T @ own
         rest = x[self._rest] - self._in_rest(passed[self._rest], transposed=True)
         x[self._rest] = self._triangular(rest)
         return self.root(x)
@@ -178,7 +161,7 @@ class Elimination:
         for effects, pivots, multipliers in self._rounds:
             own = rows[:, effects]
             found, rows = found + own.power(2) @ (1 / pivots), rows - own @ multipliers
-        rows, step = rows[:, self._rest], max(_ENTRIES // max(len(self._rest), 1), 1)
+        rows, step = rows[:, self._rest], max(ENTRIES // max(len(self._rest), 1), 1)
         for first in range(0, len(found), step):
             some = rows[first : first + step]
             found[first : first + step] += some.multiply(some @ covariance).sum(1)
@@ -201,10 +184,7 @@ class Elimination:
         for effects, pivots, multipliers in reversed(self._rounds):
             starts, column, weight = multipliers.indptr, multipliers.indices, multipliers.data
             row = np.repeat(np.arange(len(effects)), np.diff(starts))
-            # Each entry of a row meets every entry of that row.
-            lengths = np.diff(starts)[row]
-            one = np.repeat(np.arange(len(row)), lengths)
-            other = np.arange(len(one)) + (starts[row] - lengths.cumsum() + lengths)[one]
+            one, other = pairs_within(np.diff(starts))
             off = -np.bincount(one, weight[other] * known(column[one], column[other]), len(row))
             diagonal = 1 / pivots - np.bincount(row, weight * off, len(effects))
             new = np.r_[turn[effects] * (size + 1), turn[effects[row]] * size + turn[column]]
@@ -212,7 +192,89 @@ class Elimination:
             keys, values = np.r_[new[order], keys], np.r_[np.r_[diagonal, off][order], values]
         return known(i, j)
 
-    def dense_slope(self) -> Float[np.ndarray, "mixed mixed"]:
-        """The derivative of log det H / 2 in the dense T."""
+    def _inverse(self) -> Sparse:
+        from scipy.sparse import csr_array
+
+        if not hasattr(self, "_entries"):
+            at = self._pairs[1]
+            self._entries = csr_array((self.inverse_at(*at), at), self.information.shape)
+        return self._entries
+
+    def covariances(self) -> Float[np.ndarray, " pairs"]:
+        """The entries of C = T H^-1 T' where W has any."""
+        sparse = self.transform.sparse
+        return (sparse @ self._inverse() @ sparse.T).tocsr()[self._pairs[0]]
+
+    def traces(self, slopes: Sequence[SplitTransform]) -> list[float]:
+        """tr(H^-1 T' W dT), for each dT."""
         count = len(self.transform.mixed)
-        return self._pulled.T[:count] @ self._inverse_of_rest()[0][:, :count]
+        by_dense = self._pulled.T[:count] @ self._inverse_of_rest()[0][:, :count]
+        pulled = self.transform.sparse.T @ self.information
+        return [
+            self._inverse().multiply(pulled @ each.sparse).sum() + np.vdot(by_dense, each.dense)
+            for each in slopes
+        ]
+
+
+class Eliminating:
+    """Makes T and the factored H, for a W that has entries at these pairs."""
+
+    def __init__(
+        self, transforms: Sequence[Transform], counts: Sequence[int], pairs: Pairs
+    ) -> None:
+        from scipy.sparse import csr_array
+
+        self._spans = list(spans(transforms, counts))
+        ties = np.concatenate([at.start + each.ties() for each, at, _ in self._spans])
+        self._rank, self._large = rank_within(ties), (np.bincount(ties) > _FEW)[ties]
+        self._mixed, small, self._shape = (
+            np.flatnonzero(self._large),
+            ~self._large,
+            (len(ties),) * 2,
+        )
+        _require_fitting(len(self._mixed))
+        own = np.where(small, ties, np.arange(len(ties)))
+        groups = csr_array((np.ones(len(ties)), (np.arange(len(ties)), own)), self._shape)
+        pattern = groups @ groups.T
+        self._tied = pattern.nonzero()
+        filled = pattern @ csr_array((np.ones(len(pairs[0])), pairs), self._shape) @ pattern
+        self._pairs = pairs, filled.nonzero()
+
+    def transforms(
+        self, theta: Float[np.ndarray, "points hyperparameters"]
+    ) -> list[SplitTransform]:
+        return [self._transform(each) for each in theta]
+
+    def _transform(self, theta: Float[np.ndarray, " hyperparameters"]) -> SplitTransform:
+        from scipy.linalg import block_diag
+        from scipy.sparse import csr_array
+
+        columns, dense = np.ones((_FEW, self._shape[0])), []
+        for transform, span, own in self._spans:
+            rank, large = self._rank[span], self._large[span]
+            if large.any():
+                dense.append(transform.among(theta[own], np.flatnonzero(large)))
+            if not large.all():
+                probes = 1.0 * (rank == np.arange(rank[~large].max() + 1)[:, None])
+                columns[: len(probes), span] = np.where(large, 1, transform(theta[own], probes))
+        i, j = self._tied
+        sparse = csr_array(
+            (columns[np.where(self._large, 0, self._rank)[j], i], (i, j)), self._shape
+        )
+        whole = dense[0] if len(dense) == 1 else block_diag(np.zeros((0, 0)), *dense)
+        return SplitTransform(sparse, self._mixed, whole)
+
+    def precision(
+        self, information: Float[np.ndarray, " pairs"], transform: SplitTransform
+    ) -> Elimination:
+        """With a ridge where f is not concave."""
+        from scipy.sparse import csr_array
+
+        matrix = csr_array((information, self._pairs[0]), self._shape)
+        for ridge in (0, *4.0 ** np.arange(20)):
+            with contextlib.suppress(np.linalg.LinAlgError):
+                return Elimination(matrix, transform, ridge, self._pairs)
+        none = SplitTransform(
+            0 * transform.sparse.sign(), self._mixed, np.zeros_like(transform.dense)
+        )
+        return Elimination(0 * matrix, none, 1.0, self._pairs)

@@ -9,20 +9,15 @@ at a time, the others held at 0, and the groups' errors are added; a very wide b
 sampled. That leaves out what different groups do together.
 """
 
-import functools
 import math
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
-from jaxeco.core.density import Inputs, Structure, Vector
-from jaxeco.inference.marginal.nested import integrand_of
-from jaxeco.inference.marginal.quadrature import Placement
-from jaxeco.inference.marginal.sparse import SparseLaplace
-from jaxeco.inference.problem import Problem
-from jaxeco.runtime.programs import Program
+from jaxeco.inference.marginal.conditional import ConditionalMode, conditional_mode
+from jaxeco.inference.marginal.integrand import Integrand
+from jaxeco.inference.marginal.quadrature import normalised
+from jaxeco.inference.marginal.slots import ENTRIES
 
 WIDEST = 32  # the axes of a group
 _GROUPS = 6
@@ -35,57 +30,35 @@ def balanced_normals(rng: np.random.Generator, draws: int, shape: tuple[int, ...
     return np.concatenate([half, -half]) / np.sqrt((half**2).mean(0))
 
 
-@Program
-def _errors(
-    static: tuple[Structure, int],
-    inputs: Inputs,
-    values: Vector,
-    normals: Float[Array, "draws blocks width"],
-    groups: Float[Array, "groups width"],
-) -> Float[Array, " groups"]:
-    integrand = integrand_of(static[0], inputs, static[1])
-    grid = Placement.of(integrand, values)
-
-    def log_weight(x: Array) -> Array:
-        z = grid.at(x)
-        return integrand.adapted(values, z).logdensity(values, z) + (x**2).sum(1) / 2
-
-    def error(group: Array) -> Array:
-        logs = jax.lax.map(log_weight, jnp.concatenate([0 * normals[:1], group * normals]))
-        return (jax.nn.logsumexp(logs[1:], axis=0) - math.log(len(normals)) - logs[0]).sum()
-
-    return jax.lax.map(error, groups)
-
-
-def _sparse_errors(
-    laplace: SparseLaplace, values: np.ndarray, normals: np.ndarray, groups: np.ndarray
-) -> Float[np.ndarray, " groups"]:
-    from scipy.special import logsumexp
-
-    z, logdensity, precision = laplace.require_mode(values)
-    errors = []
-    for x in (group * normals for group in groups):
-        logs = laplace.logdensities(values, z + precision.root(x.T).T) + (x**2).sum(1) / 2
-        errors.append(logsumexp(logs) - math.log(len(x)) - logdensity)
-    return np.array(errors)
+def log_ratios(
+    integrand: Integrand, mode: ConditionalMode, normals: Float[np.ndarray, "draws effects"]
+) -> Float[np.ndarray, "draws blocks"]:
+    """f(m + R x) - f(m) + x'x / 2."""
+    (z, logdensity, at, precision), effects, logs = mode, integrand.effects, []
+    step = max(ENTRIES // len(at.x), 1)
+    for x in (normals[first : first + step] for first in range(0, len(normals), step)):
+        moves = precision.root(x.T)
+        terms = integrand.terms(at.values, at.x + effects.to_cells(precision.transform(moves).T))
+        logs.append(effects.by_block(terms) + effects.log_prior(z + moves.T) - effects.log_prior(x))
+    return np.concatenate(logs) - logdensity
 
 
 def laplace_errors(
-    problem: Problem, nodes: int, points: Float[np.ndarray, "points n"]
+    integrand: Integrand, points: Float[np.ndarray, "points n"]
 ) -> Float[np.ndarray, " points"]:
     """The true log-likelihood less the approximate one. Every point gets the same normals."""
-    assert problem.inputs.blocks is not None
-    blocks, wide = problem.inputs.blocks, problem.structure.wide
-    shape = (1, len(blocks.places)) if wide else blocks.members.shape
+    shape = integrand.effects.shape
     count = math.ceil(shape[1] / WIDEST)
     chosen = np.unique(np.linspace(0, count - 1, _GROUPS).round())
     groups = 1.0 * (np.arange(shape[1]) * count // shape[1] == chosen[:, None])
-    most = 64 if problem.structure.own_effects else 256 if count == 1 else 128
+    most = 64 if integrand.noise else 256 if count == 1 else 128
     draws = int(np.clip(_NUMBERS // math.prod(shape), 16, most))
     normals = balanced_normals(np.random.default_rng(0), draws, shape)
-    errors = functools.partial(_errors.fetch, (problem.structure, nodes), problem.inputs)
-    if wide:
-        errors = functools.partial(_sparse_errors, SparseLaplace(problem, nodes))
-        normals = normals[:, 0]
-    found = [errors(problem.pad(each), normals, groups).sum() for each in points]
-    return np.array(found) * shape[1] / groups.sum()
+
+    def error(values: np.ndarray) -> float:
+        mode = conditional_mode(integrand, integrand.likelihood.problem.pad(values))
+        logs = (log_ratios(integrand, mode, (x * normals).reshape(draws, -1)) for x in groups)
+        return sum((normalised(each)[0] - math.log(draws)).sum() for each in logs)
+
+    with np.errstate(all="ignore"):
+        return np.array([error(each) for each in points]) * shape[1] / groups.sum()

@@ -1,137 +1,211 @@
 """The likelihood as a function of the standard normals z behind the random effects b = T z.
 
-z is held as (blocks, width). Its log posterior in a block is, up to a constant,
+In each block of effects the log posterior of z is, up to a constant,
 
-    f(z) = l(T z) - z'z / 2,
+    f(z) = l(x + Z T z) - z'z / 2,
 
-where l sums the log-likelihoods of the block's units. For second derivatives each unit gets its
-own copy of the effects that it depends on, `local`, with a row for each slot. Units are
-independent, so one direction then probes the same slot of all of them, and the Hessian of l costs
-`reach` passes over the data however many effects there are.
+where l sums the log-likelihoods of the block's units, and x is as in `likelihood`. Vectors of
+effects lie block after block, each padded to the widest.
 """
 
-import math
-from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Self
+from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+import numpy as np
+from jaxtyping import Float, Int
 
-from jaxeco.core import density
-from jaxeco.core.density import BlockArrays, Inputs, Structure, Vector
+from jaxeco.core.nesting import Subset
+from jaxeco.core.random_effects import counts_of, transforms_of
+from jaxeco.inference.marginal.blocked import Blocked
+from jaxeco.inference.marginal.elimination import Eliminating
+from jaxeco.inference.marginal.likelihood import Flat, Likelihood, Terms, on_host
+from jaxeco.inference.marginal.slots import Entries, Slots, product
 
-ByBlock = Float[Array, "blocks width"]
-Matrix = Float[Array, "blocks width columns"]
-Local = Float[Array, "reach units"]
+Values = Float[np.ndarray, " n"]
+ByEffect = Float[np.ndarray, "... effects"]
+ByBlock = Float[np.ndarray, "... blocks"]
+_STEP = 3e-5  # for the derivative of T, as a share of the way to the end of a range
 
-_BATCH = 2_000_000
+
+class Effects:
+    """Some or all of a model's random effects: Z, their blocks, and the algebra that suits them.
+
+    If they are `wide`, they count as one block, whose matrices are sparse.
+
+    Attributes:
+        places: Where each of the model's effects lies in a vector.
+        block_of_unit: The first, for a unit that has no `any` of these effects.
+        sway: The most that each effect moves a predictor.
+    """
+
+    def __init__(self, likelihood: Likelihood, subset: Subset | None, *, wide: bool) -> None:
+        problem, layout = likelihood.problem, likelihood.layout
+        spec, positions = subset or (problem.spec, np.arange(problem.spec.effect_count))
+        assert spec.blocks is not None
+        assert problem.inputs.blocks is not None
+        members, self.places, _, self.whole = spec.blocks
+        if wide:
+            members, self.places = np.arange(len(positions))[None], np.arange(len(positions))
+        self.shape, self.size, self.wide, self._layout = members.shape, members.size, wide, layout
+        place = np.full(problem.spec.effect_count + 1, -1)
+        place[positions] = self.places
+        touched = place[on_host(problem, problem.inputs.blocks.touched)]
+        last = np.broadcast_to(touched.max(0), layout.units)
+        self.any, self.block_of_unit = last >= 0, last.clip(0) // self.shape[1]
+
+        # A cell that is not used may have a loading, of an effect that its unit does not touch.
+        real = np.sort((np.arange(touched.shape[1]) * self.size + touched)[touched >= 0])
+        self.parts = []
+        for part in problem.structure.parts:
+            cells = np.arange(layout.spans[part.name].start, layout.spans[part.name].stop)
+            for_cells = [
+                Entries(
+                    cells, *(np.broadcast_to(x, part.shape).ravel() for x in (place[at], weight))
+                )
+                for weight, at in layout.designs[part.name].loadings
+            ]
+            if for_cells:
+                z = Entries.joined(for_cells)
+                z = z.where((z.column >= 0) & (z.value != 0))
+                keys = (0 if self.whole else layout.unit[z.row] * self.size) + z.column
+                kept = real[np.searchsorted(real, keys).clip(max=len(real) - 1)] == keys
+                self.parts.append(z._replace(value=z.value.astype(float)).where(kept))
+        z = Entries.joined(self.parts)
+        self._matrix = z.matrix(layout.size, self.size)
+        self._transposed, self.sway = self._matrix.T.tocsr(), np.zeros(self.size)
+        np.maximum.at(self.sway, z.column, np.abs(z.value))
+        # Several blocks share the study's term equally, since no effect then enters it.
+        blocks, units = np.arange(self.shape[0]), np.arange(layout.units)
+        of_study = Entries(
+            blocks, np.full(len(blocks), len(units)), np.full(len(blocks), 1 / len(blocks))
+        )
+        of_units = Entries(self.block_of_unit, units, np.ones(len(units)))
+        self._sums = Entries.joined([of_units, of_study]).matrix(len(blocks), len(units) + 1)
+        self._shares = self._sums.T.tocsr()
+
+        self.theta = np.r_[(slice(0), *(each.theta for each in spec.effects))].astype(int)
+        self._domain = [ends[self.theta] for ends in spec.parameters.domain]
+        self._given = transforms_of(spec.effects), counts_of(spec.effects)
+        self._members = members
+
+    def slots(self, group: Int[np.ndarray, " cells"], *pairs: Any) -> Slots:
+        return Slots(self.parts, group * (not self.whole), self._matrix.shape, *pairs)
+
+    def algebra(self, slots: Slots) -> Any:
+        if self.wide:
+            return Eliminating(*self._given, slots.pairs)
+        return Blocked(*self._given, self._members, self.places, slots.pairs)
+
+    def either_side(self, values: Values) -> Float[np.ndarray, "2 hyperparameters hyperparameters"]:
+        """The hyperparameters, with each in turn a little above and a little below its value."""
+        theta, (lower, upper) = values[self.theta], self._domain
+        room = np.where(
+            theta == lower, 1.0 * (lower == 0), np.minimum(theta - lower, upper - theta)
+        )
+        return theta + np.multiply.outer([1, -1], np.diag(_STEP * room))
+
+    def to_cells(self, b: ByEffect) -> Flat:
+        """Z b."""
+        return product(self._matrix, b)
+
+    def from_cells(self, gradient: Flat) -> ByEffect:
+        """Z' times a gradient in x."""
+        return product(self._transposed, gradient)
+
+    def by_block(self, terms: Terms) -> ByBlock:
+        return product(self._sums, terms)
+
+    def to_units(self, weights: ByBlock) -> Terms:
+        return product(self._shares, weights)
+
+    def blocked(self, x: ByEffect) -> Float[np.ndarray, "... blocks width"]:
+        return x.reshape(*x.shape[:-1], *self.shape)
+
+    def log_prior(self, z: ByEffect) -> ByBlock:
+        return -(self.blocked(z) ** 2).sum(-1) / 2
 
 
-@dataclass(frozen=True)
+class Expansion(NamedTuple):
+    """l about a point x, which includes the effects."""
+
+    values: Values
+    x: Flat
+    terms: Terms
+    gradient: Float[np.ndarray, " size"]
+    information: Float[np.ndarray, " pairs"] | None  # the entries of W, minus the Hessian in b
+    inner: Any = None  # whatever else the integrand needs again
+
+
 class Integrand:
-    structure: Structure
-    inputs: Inputs
-    nuisance: Array | None = None
+    """l and its derivatives. It keeps the last mode of z, where the next search begins."""
 
-    noise: ClassVar[float] = 0.0  # in f, beyond rounding
+    noise = 0.0  # in l, beyond rounding
 
-    def adapted(self, values: Vector, z: ByBlock) -> Self:
-        """The integrand, ready to be evaluated near z. Only a nested one has anything to adapt."""
-        return self
+    def __init__(
+        self, likelihood: Likelihood, subset: Subset | None = None, wide: bool | None = None
+    ) -> None:
+        spec, self.likelihood, self.layout = likelihood.problem.spec, likelihood, likelihood.layout
+        blocks = (subset.spec if subset else spec).blocks
+        sparse = blocks is not None and blocks.wide if wide is None else wide
 
-    def terms(self, inputs: Inputs, values: Vector, effects: Array) -> tuple[Array, Any]:
-        """As `density.loglik_terms`."""
-        return density.loglik_terms(self.structure, inputs, values, effects, self.nuisance)
+        def prepared() -> tuple[Effects, Slots, Slots, Any]:
+            effects = Effects(likelihood, subset, wide=sparse)
+            joint, slots = self._slots(effects)
+            return effects, joint, slots, effects.algebra(joint)
 
-    @property
-    def blocks(self) -> BlockArrays:
-        assert self.inputs.blocks is not None
-        return self.inputs.blocks
+        key = type(self), subset and subset.positions.tobytes(), sparse
+        self.effects, self.joint_slots, self.slots, self.algebra = likelihood.remember(
+            key, prepared
+        )
+        self.last: Any = None
 
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return self.blocks.members.shape
+    def _slots(self, effects: Effects) -> tuple[Slots, Slots]:
+        """Those of the groups that are independent under this l, and under the family's own."""
+        return (slots := effects.slots(self.layout.group)), slots
 
-    def locate(self) -> tuple[Int[Array, " units"], Int[Array, "reach units"]]:
-        """Each unit's block, and the place in that block of each of its slots."""
-        places = jnp.append(self.blocks.places, 0)[self.blocks.touched]
-        return places[0] // self.shape[1], places % self.shape[1]
+    def transform(self, values: Values) -> Any:
+        return self.algebra.transforms(values[None, self.effects.theta])[0]
 
-    def flat(self, x: Float[Array, "... blocks width"]) -> Float[Array, "... effects"]:
-        return x.reshape(*x.shape[:-2], -1)[..., self.blocks.places]
+    def transform_slopes(self, values: Values) -> list[Any]:
+        """dT, in each hyperparameter. Central differences cost nothing beside the rest."""
+        theta = self.effects.either_side(values)
+        steps, ends = np.diag(theta[0] - theta[1]), self.algebra.transforms(np.concatenate(theta))
+        return [ends[k].slope(ends[len(steps) + k], step or 1) for k, step in enumerate(steps)]
 
-    def blocked(self, x: Float[Array, "... effects"]) -> Float[Array, "... blocks width"]:
-        return x.at[..., self.blocks.members].get(mode="fill", fill_value=0)
+    def terms(self, values: Values, x: Flat) -> Terms:
+        return self.likelihood.terms(x)
 
-    def effects(self, values: Vector, z: Float[Array, "... blocks width"]) -> Array:
-        """b = T z, as the model's vector of effects."""
-        return density.effects_of(self.structure, self.inputs, values, self.flat(z))
+    def expand(self, values: Values, x: Flat, *, curvature: bool) -> Expansion:
+        if not curvature:
+            terms, gradient = self.likelihood(x)
+            return Expansion(values, x, terms, gradient, None)
+        terms, gradient, hessians = self._second_order(x)
+        return Expansion(values, x, terms, gradient, -self.slots.to_pairs(hessians))
 
-    def local(self, values: Vector, z: ByBlock) -> Local:
-        return self.effects(values, z).at[self.blocks.touched].get(mode="fill", fill_value=0)
+    def _second_order(self, x: Flat) -> tuple[Terms, Flat, Float[np.ndarray, "... reach slots"]]:
+        columns = []
+        for _, directions in self.slots.directions(x.size // x.shape[-1]):
+            terms, gradient, change = self.likelihood(x[..., None, :], directions)
+            columns.append(self.slots.from_cells(change))
+        return terms[..., 0, :], gradient[..., 0, :], np.concatenate(columns, -2)
 
-    def transform(self, values: Vector, matrix: Matrix) -> Matrix:
-        """T times each block's matrix."""
-        if all(each.diagonal for each in self.inputs.transforms):
-            return self.blocked(self.effects(values, jnp.ones(self.shape)))[..., None] * matrix
-        return jnp.moveaxis(self.blocked(self.effects(values, jnp.moveaxis(matrix, 2, 0))), 0, 2)
-
-    def transposed(self, values: Vector, matrix: Matrix) -> Matrix:
-        """T' times each block's matrix."""
-        return jax.linear_transpose(lambda x: self.transform(values, x), matrix)(matrix)[0]
-
-    def by_block(self, terms: Float[Array, " units"], study: Any) -> Float[Array, " blocks"]:
-        """l. Several blocks share the study's term equally, since no effect then enters it."""
-        if self.shape[0] == 1:
-            return (terms.sum() + study)[None]
-        return jax.ops.segment_sum(terms, self.locate()[0], self.shape[0]) + study / self.shape[0]
-
-    def logdensity(self, values: Vector, z: ByBlock) -> Float[Array, " blocks"]:
-        """f(z)."""
-        terms = self.terms(self.inputs, values, self.effects(values, z))
-        return self.by_block(*terms) - (z**2).sum(1) / 2
-
-    def local_loglik(self, values: Vector, local: Local) -> Float[Array, " blocks"]:
-        """l, where each unit reads its own copy of the effects."""
-        designs = {
-            name: replace(
-                design,
-                loadings=tuple(
-                    each._replace(index=index)
-                    for each, index in zip(design.loadings, self.blocks.by_slot[name], strict=True)
-                ),
+    def _third_order(self, x: Flat, covariances: np.ndarray, weights: Terms | None = None) -> Flat:
+        by_slot, total = self.slots.from_pairs(covariances), np.zeros(x.shape)
+        for some, directions in self.slots.directions(x.size // x.shape[-1]):
+            along, own = (
+                self.slots.to_cells(by_slot[some]),
+                None if weights is None else weights[:, None],
             )
-            for name, design in self.inputs.designs.items()
-        }
-        inputs = self.inputs._replace(designs=designs)
-        return self.by_block(*self.terms(inputs, values, local.ravel()))
+            total += self.likelihood(x[..., None, :], directions, along, weights=own)[3].sum(-2)
+        return total
 
-    def gradients(self, values: Vector, local: Local) -> tuple[tuple[Vector, Local], Array]:
-        """The gradients of l in the parameters and in the local effects; and l, by block."""
+    def skew(self, at: Expansion, covariances: Float[np.ndarray, " pairs"]) -> Flat:
+        """The gradient of tr(C d2l/db2), with C held still: a row for x, and any for `pulled`."""
+        return self._third_order(at.x, covariances)[None]
 
-        def total(values: Vector, local: Local) -> tuple[Array, Array]:
-            by_block = self.local_loglik(values, local)
-            return by_block.sum(), by_block
+    def score(self, at: Expansion, direction: Float[np.ndarray, " size"]) -> Flat:
+        """The gradient of l plus that of its slope along a direction, in the same rows."""
+        return (at.gradient + self.likelihood(at.x, direction)[2])[None]
 
-        return jax.grad(total, (0, 1), has_aux=True)(values, local)
-
-    def gather(self, local: Local) -> ByBlock:
-        """The sum over the copies of each effect."""
-        return jnp.zeros(self.shape).at[self.locate()].add(local)
-
-    def batched(self, function: Callable[[Any], Any], items: Any) -> Any:
-        """`vmap`, or a loop where that would hold too much at once.
-
-        Take no second derivative of the result. JAX's gradient of a loop drops the kernels' own
-        rules, without which their values have no derivative.
-        """
-        cells = max(math.prod(part.shape) for part in self.structure.parts)
-        if len(jax.tree.leaves(items)[0]) <= max(_BATCH // max(cells, 1), 1):
-            return jax.vmap(function)(items)
-        return jax.lax.map(jax.checkpoint(function), items)
-
-
-def slot_directions(local: Local) -> Float[Array, "reach reach units"]:
-    return jnp.broadcast_to(jnp.eye(len(local))[:, :, None], (len(local), *local.shape))
+    def pulled(self, at: Expansion, gradient: Flat) -> Values:
+        """Such a gradient in the parameters, with b held still."""
+        return self.layout.transposed(gradient[0])

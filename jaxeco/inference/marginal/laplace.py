@@ -4,61 +4,40 @@ With z the mode of f, W minus the Hessian of l in b = T z, and H = I + T' W T,
 
     L(theta) = f(z) - log det H / 2.
 
-theta moves L directly, through T, and through the mode. Write S = H^-1 and C = T S T', and let
-(g_theta, g_b) be the gradient of tr(C d2l/db2) with C held still. Then
+theta moves L through x, through T, and through the mode. Write C = T H^-1 T', and let t be the
+gradient in x of tr(C d2l/db2), with C held still. By the implicit function theorem, all that the
+mode's movement adds comes through s = H^-1 T' Z' t / 2. With a = grad l + t / 2 + (d2l/dx2) Z T s,
 
-    dL = df + (g_theta' dtheta + g_b' dT z) / 2 - tr(S T' W dT) + g_b' T dz / 2,
+    dL = a' J dtheta + a' Z dT z + (grad l)' Z dT s - tr(H^-1 T' W dT)
 
-where df is at fixed z, and dz = S d(grad f) by the implicit function theorem (Skaug and Fournier
-2006 for a constant T). Third derivatives are symmetric, so g takes two forward passes over the
-gradient for each slot. The last term is the derivative of df along S T' g_b.
+(Skaug and Fournier 2006, for a constant T). To first order, s is also how far the mean of z lies
+from its mode.
 """
 
-from typing import Any
+import numpy as np
 
-import jax
-from jaxtyping import Array, Float
-
-from jaxeco.core.density import Vector
-from jaxeco.inference.marginal.conditional import conditional_mode, inverse_root, log_determinant
-from jaxeco.inference.marginal.integrand import ByBlock, Integrand, Local, slot_directions
+from jaxeco.inference.marginal.conditional import ConditionalMode, conditional_mode
+from jaxeco.inference.marginal.integrand import ByEffect, Integrand, Values
+from jaxeco.inference.marginal.likelihood import Flat
 
 
-def trace_gradient(
-    integrand: Integrand, values: Vector, z: ByBlock, columns: Float[Array, "reach reach units"]
-) -> tuple[Vector, ByBlock]:
-    """g_theta and g_b, from the entries of C between each unit's effects."""
-    local = integrand.local(values, z)
-
-    def third(directions: tuple[Local, Local]) -> Any:
-        def second(at: Local) -> Any:
-            return jax.jvp(lambda x: integrand.gradients(values, x)[0], (at,), (directions[0],))[1]
-
-        return jax.jvp(second, (local,), (directions[1],))[1]
-
-    passes = integrand.batched(third, (slot_directions(local), columns))
-    return passes[0].sum(0), integrand.gather(passes[1].sum(0))
+def skewness(integrand: Integrand, mode: ConditionalMode) -> tuple[Flat, ByEffect]:
+    """t / 2, and s."""
+    precision = mode.precision
+    half = integrand.skew(mode.expansion, precision.covariances()) / 2
+    pull = precision.transform.transposed(integrand.effects.from_cells(half[0]))
+    return half, precision.solve(pull)
 
 
-def laplace(integrand: Integrand, values: Vector) -> tuple[Float[Array, ""], Vector]:
+def laplace(integrand: Integrand, values: Values) -> tuple[float, Values]:
     """L and its gradient."""
-    mode = conditional_mode(integrand, values)
-    integrand, root = integrand.adapted(values, mode.z), inverse_root(mode.precision)
-    factor, inverse = integrand.transform(values, root), root @ root.mT
-    block, slots = integrand.locate()
-    columns = (factor @ factor.mT)[block, slots[:, None], slots[None]]
-    g_theta, g_b = trace_gradient(integrand, values, mode.z, columns)
-    g_b = g_b[..., None]
-    w_t = integrand.transposed(values, mode.information).mT
-
-    def through_transform(theta: Vector) -> Array:
-        moved = (g_b * integrand.transform(theta, mode.z[..., None])).sum() / 2
-        return moved - (w_t * integrand.transform(theta, inverse)).sum()
-
-    def df(z: ByBlock) -> Vector:
-        return jax.grad(lambda theta: integrand.logdensity(theta, z).sum())(values)
-
-    shift = (inverse @ integrand.transposed(values, g_b))[..., 0]
-    direct, through_mode = jax.jvp(df, (mode.z,), (shift,))
-    gradient = direct + (g_theta + through_mode) / 2 + jax.grad(through_transform)(values)
-    return (mode.logdensity + log_determinant(root)).sum(), gradient
+    z, _, at, precision = mode = conditional_mode(integrand, values)
+    if not np.isfinite(value := float(mode.laplace.sum())):
+        return np.nan, np.nan * values
+    effects, (half, shift) = integrand.effects, skewness(integrand, mode)
+    adjoint = half + integrand.score(at, effects.to_cells(precision.transform(shift)))
+    gradient, slopes = integrand.pulled(at, adjoint), integrand.transform_slopes(values)
+    by_mode, by_shift = effects.from_cells(adjoint[0]), effects.from_cells(at.gradient)
+    for k, slope, trace in zip(effects.theta, slopes, precision.traces(slopes), strict=True):
+        gradient[k] += by_mode @ slope(z) + by_shift @ slope(shift) - trace
+    return value, gradient

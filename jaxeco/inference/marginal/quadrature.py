@@ -1,22 +1,24 @@
 """Adaptive Gauss-Hermite quadrature, for blocks of a few random effects.
 
-With m the mode of f in a block, R R' the inverse of its curvature there, and (x_k, w_k) the nodes
+With m the mode of f in a block, R R' the inverse of its curvature there, and (u_k, w_k) the nodes
 and weights for a standard normal,
 
-    log integral = log det R + log sum_k w_k exp(f(m + R x_k) + x_k'x_k / 2).
+    log integral = log det R + log sum_k w_k exp(f(m + R u_k) + u_k'u_k / 2).
+
+The grid is held still under differentiation, so derivatives are the quadrature of the exact ones.
 """
 
+import functools
 import itertools
-from typing import NamedTuple
+from collections.abc import Iterator
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
-from jaxeco.core.density import Vector
-from jaxeco.inference.marginal.conditional import conditional_mode, inverse_root, log_determinant
-from jaxeco.inference.marginal.integrand import ByBlock, Integrand, Matrix
+from jaxeco.inference.marginal.conditional import conditional_mode
+from jaxeco.inference.marginal.integrand import Integrand, Values
+from jaxeco.inference.marginal.likelihood import Flat
+from jaxeco.inference.marginal.slots import ENTRIES
 
 MAX_NODES = 20_000
 
@@ -26,10 +28,11 @@ def default_nodes(width: int) -> int:
     return {1: 25, 2: 15, 3: 9, 4: 5}.get(width, 1)
 
 
+@functools.cache
 def product_rule(
     nodes: int, width: int
 ) -> tuple[Float[np.ndarray, "points width"], Float[np.ndarray, " points"]]:
-    """The x_k, and log w_k + x_k'x_k / 2."""
+    """The u_k, and log w_k + u_k'u_k / 2."""
     line, weights = np.polynomial.hermite_e.hermegauss(nodes)
     grid = np.array(list(itertools.product(range(nodes), repeat=width)))
     log_weights = np.log(weights / weights.sum())[grid].sum(1)
@@ -38,35 +41,77 @@ def product_rule(
     return line[grid[kept]], log_weights[kept] + (line[grid[kept]] ** 2).sum(1) / 2
 
 
-class Placement(NamedTuple):
-    """m and R."""
-
-    mode: ByBlock
-    root: Matrix
-
-    @classmethod
-    def of(cls, integrand: Integrand, values: Vector) -> "Placement":
-        mode = conditional_mode(integrand, jax.lax.stop_gradient(values))
-        return cls(mode.z, inverse_root(mode.precision))
-
-    def at(self, x: Float[Array, "*#blocks width"]) -> ByBlock:
-        return self.mode + (self.root @ x[..., None])[..., 0]
+def normalised(logs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The log of a sum of exponentials over the first axis, and each one's share in it."""
+    top = logs.max(0)
+    shares = np.exp(logs - top)
+    return top + np.log(total := shares.sum(0)), shares / total
 
 
-def log_weights(
-    integrand: Integrand, values: Vector, grid: Placement, nodes: int
-) -> tuple[Float[Array, "points width"], Float[Array, "points blocks"]]:
-    """The x_k, and the log of each one's term in the integral."""
-    points, weights = map(jnp.asarray, product_rule(nodes, grid.mode.shape[1]))
-    logs = integrand.batched(lambda x: integrand.logdensity(values, grid.at(x)), points)
-    return points, logs + weights[:, None] + log_determinant(grid.root)
+class Nodes:
+    """The nodes about the mode. z is linear in (1, u), and so is x.
 
-
-def gauss_hermite(integrand: Integrand, nodes: int, values: Vector) -> Float[Array, " blocks"]:
-    """Each block's marginal log-likelihood.
-
-    The grid is held still under differentiation, so derivatives are the quadrature of the exact
-    derivatives.
+    Attributes:
+        log_weights: All of a node's term in the sum but l.
     """
-    grid = Placement.of(integrand, values)
-    return jax.nn.logsumexp(log_weights(integrand, values, grid, nodes)[1], axis=0)
+
+    def __init__(
+        self, integrand: Integrand, values: Values, nodes: int, x: Flat | None = None
+    ) -> None:
+        self._integrand, self._values, effects = integrand, values, integrand.effects
+        self.mode = z, logdensity, at, precision = conditional_mode(integrand, values, x)
+        points, weights = product_rule(nodes, effects.shape[1])
+        self._points = np.column_stack([np.ones(len(points)), points])
+        self._axes = np.column_stack([z, precision.roots.reshape(len(z), -1)])
+        self._moves = effects.to_cells(precision.transform(self._axes).T)
+        self._moves[0] = at.x
+        axes = self._axes.reshape(*effects.shape, -1)
+        squares = (self._points[:, :, None] * self._points[:, None]).reshape(len(points), -1)
+        prior = -squares @ (axes.mT @ axes).reshape(len(axes), -1).T / 2
+        self.log_weights = prior + weights[:, None] - precision.log_determinant / 2 + 0 * logdensity
+
+    @property
+    def effects(self) -> Float[np.ndarray, "points effects"]:
+        """b at each node, in the model's order."""
+        return (
+            self._points
+            @ self.mode.precision.transform(self._axes)[self._integrand.effects.places].T
+        )
+
+    def x(self, some: slice = slice(None)) -> Float[np.ndarray, "points size"]:
+        return self._points[some] @ self._moves
+
+    def _pieces(self) -> Iterator[slice]:
+        step = max(ENTRIES // self._moves.shape[1], 1)
+        return (slice(first, first + step) for first in range(0, len(self._points), step))
+
+    def terms(self) -> Float[np.ndarray, "points units+1"]:
+        return np.concatenate([self._integrand.likelihood.terms(self.x(x)) for x in self._pieces()])
+
+    def logs(self) -> Float[np.ndarray, "points blocks"]:
+        """The log of each node's term."""
+        return self._integrand.effects.by_block(self.terms()) + self.log_weights
+
+    def moments(self, gradients: Flat, some: slice = slice(None)) -> Flat:
+        """The sum of gradients in x at the nodes, times (1, u)."""
+        return self._points[some].T @ gradients
+
+    def pulled(self, moments: Flat) -> Values:
+        """The gradient in the parameters, with z held still at each node."""
+        integrand, effects = self._integrand, self._integrand.effects
+        gradient, by_axis = integrand.layout.transposed(moments[0]), effects.from_cells(moments).T
+        for k, slope in zip(effects.theta, integrand.transform_slopes(self._values), strict=True):
+            gradient[k] += (by_axis * slope(self._axes)).sum()
+        return gradient
+
+    def integral(self) -> tuple[float, Values]:
+        """The log of the whole integral, and its gradient."""
+        totals, shares = normalised(self.logs())
+        if not np.isfinite(value := float(totals.sum())):
+            return np.nan, np.nan * self._values
+        likelihood, to_units = self._integrand.likelihood, self._integrand.effects.to_units
+        moments = (
+            self.moments(likelihood(self.x(some), weights=to_units(shares[some]))[1], some)
+            for some in self._pieces()
+        )
+        return value, self.pulled(functools.reduce(np.add, moments))

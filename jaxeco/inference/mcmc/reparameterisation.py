@@ -34,7 +34,9 @@ from jaxeco.core.density import Inputs, Structure
 from jaxeco.core.random_effects import spans
 from jaxeco.effects.effect import Effect, Transform, array_module
 from jaxeco.effects.spatial.exact import Tabulated
-from jaxeco.inference.marginal.conditional import sensitivity
+from jaxeco.inference.marginal.conditional import conditional_mode, mode_slopes
+from jaxeco.inference.marginal.integrand import Integrand
+from jaxeco.inference.marginal.likelihood import Likelihood
 from jaxeco.inference.problem import Problem
 
 # An autoregression with more levels follows only its SD, which spares a factorisation each step.
@@ -166,16 +168,14 @@ def reparameterise(
     if spec.blocks is None:
         return None
     values, places, width = marginal.values(unconstrained), spec.blocks.places, spec.blocks.width
-    mode, root, slopes, _ = sensitivity.fetch(
-        marginal.structure, marginal.inputs, marginal.pad(values)
-    )
-    if not np.isfinite(root).all():
-        root, slopes = np.broadcast_to(np.eye(width), root.shape), np.zeros_like(slopes)
+    integrand = Integrand(Likelihood(marginal), wide=False)
+    mode = conditional_mode(integrand, marginal.pad(values))
+    precision, slopes = mode.precision, mode_slopes(integrand, mode)[0]
     linear = parameters.unbounded
     stretch = np.where(linear, 1, parameters.support.slope(unconstrained))
-    slopes = slopes.reshape(mode.z.size, -1)[places, : parameters.size] * stretch
-    mean, effects = mode.z.ravel()[places], []
-    information = np.diagonal(mode.precision, axis1=1, axis2=2).ravel()[places] - 1
+    slopes = slopes[places] * stretch
+    mean, effects = mode.z[places], []
+    information = np.diagonal(precision.matrices, axis1=1, axis2=2).ravel()[places] - 1
     for _, effect, span, theta in spec.effects:
         transform = effect.transform
         given: _Factored | _Scaled = _Scaled(
@@ -183,7 +183,7 @@ def reparameterise(
         )
         if not transform.aligned and transform.size <= MAX_FACTORED:
             block, within = np.divmod(places[span], width)
-            own = mode.information[block[0]][np.ix_(within, within)]
+            own = precision.information[block[0]][np.ix_(within, within)]
             given = _factored(transform, values[theta], own)
         effects.append(given)
         # `_follow` already moves the mean with the effect's own hyperparameters: leave that out.
@@ -193,5 +193,7 @@ def reparameterise(
             for step in (steps, -steps)
         )
         slopes[span, theta] -= (above - below).T / 2e-5
-    guide = Guide(unconstrained, np.zeros((0, 0)), mean, slopes, np.array(root), information)
+    guide = Guide(
+        unconstrained, np.zeros((0, 0)), mean, slopes, precision.roots.copy(), information
+    )
     return guide.coordinates(problem, values)._replace(effects=tuple(effects))

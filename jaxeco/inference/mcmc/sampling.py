@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -12,6 +11,7 @@ from jaxtyping import Float
 from jaxeco.core.family import Traits
 from jaxeco.core.packing import FEW_GRADIENTS, MANY_GRADIENTS
 from jaxeco.core.specification import Point, Specification
+from jaxeco.inference.marginal.marginal import Integration
 from jaxeco.inference.mcmc import target
 from jaxeco.inference.mcmc.blockwise import Blockwise
 from jaxeco.inference.mcmc.chains import Run
@@ -84,9 +84,9 @@ class LaplaceApproximation(NamedTuple):
         return Point(self.marginal.values(self.mode.unconstrained))
 
 
-def rough_nodes(spec: Specification) -> int:
+def rough_integration(spec: Specification) -> Integration:
     """Enough quadrature for a mode that only guides the sampler."""
-    return 0 if spec.blocks is None else {1: 7, 2: 5}.get(spec.blocks.width, 1)
+    return Integration(0 if spec.blocks is None else {1: 7, 2: 5}.get(spec.blocks.width, 1))
 
 
 def approximate(
@@ -105,13 +105,13 @@ def approximate(
         mode = Mode(guide.unconstrained, logdensity, True, guide.root, guide.root[:, :0])
         return LaplaceApproximation(problem, mode, guide)
     parameters, marginal = spec.parameters, build_problem(spec, FEW_GRADIENTS, hardware)
-    marginal = marginal._replace(structure=replace(marginal.structure, wide=False)).holding(held)
+    marginal = marginal.holding(held)
     start, empty = parameters.support.unconstrain(parameters.start), np.zeros((0, 0))
     if parameters.size > MAX_DENSE and not spec.predictors:
         return LaplaceApproximation(marginal, Mode(start, np.nan, False, empty, empty))
     # The effects' coordinates follow from the mode, so a checkpoint needs the same one again.
     starts = None if spec.predictors and spec.blocks is None and spec.nuisance is None else 1
-    mode = find_maxima(marginal, {}, rough_nodes(spec), starts, exact=False).highest
+    mode = find_maxima(marginal, {}, rough_integration(spec), starts, exact=False).highest
     if not mode.converged or mode.flat.size:
         # With no formulas no hierarchy is integrated out, so that may be down a funnel.
         centre = mode.unconstrained if spec.predictors else start
@@ -164,7 +164,7 @@ def scatter(
 def warmup_for(spec: Specification, config: SamplerConfig, laplace: LaplaceApproximation) -> int:
     if config.warmup is not None:
         return config.warmup
-    wide = laplace.guide is not None and laplace.marginal.structure.wide
+    wide = laplace.guide is not None and spec.blocks is not None and spec.blocks.wide
     blind = not laplace.mode.converged
     # Blocks that move alone tune sooner than they would together.
     usual = (Traits() if config.method == "blocks" else spec.family.traits).warmup

@@ -8,6 +8,8 @@ import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
@@ -15,7 +17,6 @@ from jaxeco.core import density
 from jaxeco.core.density import Inputs, Structure
 from jaxeco.core.random_effects import transforms_of
 from jaxeco.core.specification import Point
-from jaxeco.inference.marginal.integrand import Integrand
 from jaxeco.inference.mcmc.reparameterisation import (
     MAX_FACTORED,
     Reparameterisation,
@@ -56,8 +57,12 @@ class Target:
         total = prior - (rest**2).sum() / 2 + (terms.sum() + study)
         if given is None:
             return total, None
-        integrand = Integrand(structure, inputs)
-        return total, integrand.by_block(terms, study) - (integrand.blocked(z) ** 2).sum(1) / 2
+        assert inputs.blocks is not None
+        (members, places, touched), (count, width) = inputs.blocks, shape
+        # Several blocks share the study's term equally, since no effect then enters it.
+        block = jnp.broadcast_to(jnp.append(places, 0)[touched[0]] // width, terms.shape)
+        squares = (z.at[members].get(mode="fill", fill_value=0) ** 2).sum(1)
+        return total, jax.ops.segment_sum(terms, block, count) + study / count - squares / 2
 
 
 def _sizes(problem: Problem) -> tuple[int, int]:

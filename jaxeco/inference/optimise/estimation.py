@@ -7,12 +7,13 @@ from typing import Literal, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxeco.core.nesting import MOST_NESTED
 from jaxeco.core.packing import FEW_GRADIENTS
 from jaxeco.core.protocols import Constrained
 from jaxeco.core.specification import Point, Specification
-from jaxeco.inference.marginal.conditional import EffectEstimates, sensitivity
-from jaxeco.inference.marginal.sparse import SparseLaplace
+from jaxeco.inference.marginal.conditional import EffectEstimates, effect_estimates
+from jaxeco.inference.marginal.integrand import Integrand
+from jaxeco.inference.marginal.likelihood import Likelihood
+from jaxeco.inference.marginal.marginal import Integration, Marginal
 from jaxeco.inference.optimise.constraints import constrained_mode
 from jaxeco.inference.optimise.mode import Mode, Optimiser
 from jaxeco.inference.optimise.search import find_maxima
@@ -23,17 +24,6 @@ from jaxeco.inference.optimise.straight import (
 )
 from jaxeco.inference.problem import Problem, build_problem
 from jaxeco.runtime.devices import Hardware
-
-
-class Integration(NamedTuple):
-    """How the random effects are integrated out."""
-
-    nodes: int = 0  # along each; 1 is Laplace's approximation, and 0 is for no effects
-    nested: bool = False  # if so the nodes are for the units' own, inside Laplace for the rest
-
-    @property
-    def approximate(self) -> bool:
-        return self.nodes == 1 or self.nested
 
 
 class Widening(NamedTuple):
@@ -89,7 +79,7 @@ def likelihood(
     integration: Integration,
     **options: int,
 ) -> Problem:
-    options |= {"nested": MOST_NESTED} if integration.nested else {}
+    options |= {"as_is": True} if integration.nested else {}
     return build_problem(spec, FEW_GRADIENTS, hardware, **options).without_priors().holding(held)
 
 
@@ -98,19 +88,18 @@ def problem_of(spec: Specification, mle: Estimate, dtype: str = "float64") -> Pr
     return likelihood(spec, Hardware(dtype), mle.held, mle.integration)
 
 
+def marginal_of(spec: Specification, mle: Estimate, wide: bool | None = None) -> Marginal:
+    return Marginal(problem_of(spec, mle), mle.integration, wide)
+
+
 def effects_at(problem: Problem, values: np.ndarray) -> EffectEstimates | None:
     if problem.spec.blocks is None:
         return None
-    if problem.structure.own_effects:
-        problem = likelihood(problem.spec, problem.hardware, {}, Integration(1))
-    if problem.structure.wide:
-        return SparseLaplace(problem, 1).estimates(problem.pad(values), len(values))
-    found = sensitivity.fetch(problem.structure, problem.inputs, problem.pad(values)).estimates
-    return found._replace(slopes=found.slopes[:, : len(values)])
+    return effect_estimates(Integrand(Likelihood(problem)), problem.pad(values))
 
 
 def _allowing_for_bends(problem: Problem, mle: Estimate) -> Estimate:
-    optimiser = Optimiser(problem, mle.integration.nodes)
+    optimiser = Optimiser(problem, mle.integration)
     bent = with_slight_bends(optimiser, mle.mode)
     wider = effects_at(problem, bent)
     assert mle.effects is not None
@@ -130,15 +119,12 @@ def estimate(
     spec, hardware = problem.spec, problem.hardware
     if not spec.parameters.size:  # such as a uniform detection function
         none, axes = np.zeros(0), np.zeros((0, 0))
-        mode = Mode(none, -Optimiser(problem, 0).maximise(none, axes, 1).value, True, axes, axes)
+        mode = Mode(none, -Optimiser(problem).maximise(none, axes, 1).value, True, axes, axes)
         return Estimate(none, problem.free, mode, integration, hardware.dtype), None
-    # With random effects the Hessian is from differences of the exact gradient. Laplace's would
-    # need fourth derivatives, and quadrature's loop allows only the first; see `Integrand.batched`.
-    mode, rival = find_maxima(
-        problem, start, integration.nodes, starts, exact=not integration.nodes
-    )
+    # With random effects the Hessian is from differences of the exact gradient.
+    mode, rival = find_maxima(problem, start, integration, starts, exact=not integration.nodes)
     if isinstance(spec.family, Constrained) and (
-        bound := constrained_mode(Optimiser(problem, integration.nodes), mode)
+        bound := constrained_mode(Optimiser(problem, integration), mode)
     ):
         mode, rival = bound, None
     values = problem.values(mode.unconstrained)

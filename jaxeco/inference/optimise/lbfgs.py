@@ -8,14 +8,14 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxeco.runtime.programs import Program
+from jaxeco.effects.effect import array_module
 
 Vector = Float[Array, " n"]
 _MAX_TRIALS = 30
+_MEMORY = 20
 _LONGEST_STEP = 3.0
 
 
@@ -51,20 +51,45 @@ class _Search(NamedTuple):
 
 def _longest(position: Vector, direction: Vector) -> Array:
     """A far leap can land on a plateau, such as a probability of 1, and never come back."""
-    reach = jnp.maximum(_LONGEST_STEP, jnp.abs(position).max(initial=0) / 2)
-    return reach / jnp.abs(direction).max(initial=0)
+    xp = array_module(position)
+    reach = xp.maximum(_LONGEST_STEP, xp.abs(position).max(initial=0) / 2)
+    return reach / xp.abs(direction).max(initial=0)
 
 
-def _directions() -> Any:
+class _HostDirections:
+    """As optax's, which would need compiling. The memory holds positions and their gradients."""
+
+    def init(self, position: np.ndarray) -> Float[np.ndarray, "rows 2 n"]:
+        return np.full((_MEMORY + 1, 2, len(position)), np.nan)
+
+    def update(self, gradient: np.ndarray, memory: np.ndarray, position: np.ndarray) -> Any:
+        from scipy.optimize import LbfgsInvHessProduct
+
+        memory = np.concatenate([memory[1:], [[position, gradient]]])
+        changes = np.diff(memory, axis=0)
+        s, y = changes[(changes[:, 0] * changes[:, 1]).sum(1) > 0].swapaxes(0, 1)
+        if not len(s):
+            return gradient / max(np.linalg.norm(gradient), 1), memory
+        # SciPy begins with the identity, which suits units in which the last curvature is 1.
+        unit = np.sqrt(s[-1] @ y[-1] / (y[-1] @ y[-1]))
+        return unit**2 * LbfgsInvHessProduct(s / unit, y * unit).matvec(gradient), memory
+
+
+def _directions(position: Vector) -> Any:
+    if array_module(position) is np:
+        return _HostDirections()
     import optax
 
-    return optax.scale_by_lbfgs(memory_size=20)
+    return optax.scale_by_lbfgs(memory_size=_MEMORY)
 
 
 def _begin(start: Vector) -> _Search:
-    zero, none = jnp.zeros(()), jnp.zeros((), int)
-    unknown = Minimum(start, zero, jnp.zeros_like(start), none)
-    return _Search(unknown, _directions().init(start), unknown.gradient, zero, zero, zero, none)
+    xp = array_module(start)
+    zero, none = xp.zeros(()), xp.zeros((), int)
+    unknown = Minimum(start, zero, xp.zeros_like(start), none)
+    return _Search(
+        unknown, _directions(start).init(start), unknown.gradient, zero, zero, zero, none
+    )
 
 
 def _trial(search: _Search) -> Vector:
@@ -73,39 +98,42 @@ def _trial(search: _Search) -> Vector:
 
 def _advance(search: _Search, value: Array, gradient: Vector, noise: Array) -> _Search:
     """From the objective at the trial. Where values differ by under `noise`, the slope decides."""
-    best, step, position, directions = search.best, search.step, _trial(search), _directions()
+    best, step, position = search.best, search.step, _trial(search)
+    xp, directions = array_module(position), _directions(position)
     before, after = best.gradient @ search.direction, gradient @ search.direction
     level = (value <= best.value + noise) & (after <= -0.8 * before)
-    finite = jnp.isfinite(value) & jnp.isfinite(gradient).all()
+    finite = xp.isfinite(value) & xp.isfinite(gradient).all()
     lower = finite & ((value <= best.value + 1e-4 * step * before) | level)
     longest = _longest(best.position, search.direction)
     flatter = (after >= 0.9 * before) | (step >= longest) | (search.trials >= _MAX_TRIALS // 2)
     accept = (lower & flatter) | (best.evaluations == 0)
 
     # Only a step along which the function curves upward may enter the memory.
-    fresh, zero = directions.init(position), jnp.zeros(())
-    memory = jax.tree.map(lambda a, b: jnp.where(after > before, a, b), search.memory, fresh)
+    fresh, zero = directions.init(position), xp.zeros(())
+    memory = jax.tree.map(lambda a, b: xp.where(after > before, a, b), search.memory, fresh)
     uphill, memory = directions.update(gradient, memory, position)
-    first = jnp.minimum(1, _longest(position, uphill))
+    first = xp.minimum(1, _longest(position, uphill))
     moved = Minimum(position, value, gradient, best.evaluations + 1)
-    accepted = _Search(moved, memory, -uphill, first, zero, zero + jnp.inf, search.trials * 0)
+    accepted = _Search(moved, memory, -uphill, first, zero, zero + xp.inf, search.trials * 0)
 
-    short, long = jnp.where(lower, step, search.short), jnp.where(lower, search.long, step)
-    farther = jnp.minimum(3 * step, longest)
+    short, long = xp.where(lower, step, search.short), xp.where(lower, search.long, step)
+    farther = xp.minimum(3 * step, longest)
     retry = search._replace(
         best=best._replace(evaluations=best.evaluations + 1),
-        step=jnp.where(jnp.isfinite(long), short + (long - short) * 0.4, farther),
+        step=xp.where(xp.isfinite(long), short + (long - short) * 0.4, farther),
         short=short,
         long=long,
         trials=search.trials + 1,
     )
-    return jax.tree.map(lambda a, b: jnp.where(accept, a, b), accepted, retry)
+    return jax.tree.map(lambda a, b: xp.where(accept, a, b), accepted, retry)
 
 
-def _unfinished(search: _Search, limits: Array) -> Array:
+def _unfinished(search: _Search, limits: Array, known: Known | None) -> Array:
     best, (tolerance, gain, _, evaluations) = search.best, limits
-    steep = jnp.isfinite(best.value) & (jnp.abs(best.gradient).max(initial=0) > tolerance)
-    steep &= jnp.abs(best.gradient @ search.direction) > gain
+    xp = array_module(best.position)
+    steep = xp.isfinite(best.value) & (xp.abs(best.gradient).max(initial=0) > tolerance)
+    steep &= xp.abs(best.gradient @ search.direction) > gain
+    steep &= True if known is None else ~known.attracts(best)
     return (best.evaluations == 0) | (
         steep & (best.evaluations < evaluations) & (search.trials < _MAX_TRIALS)
     )
@@ -123,35 +151,22 @@ def minimise(
     helps, the evaluations are used up, or the known minimum attracts it.
     """
 
-    def unfinished(search: _Search) -> Array:
-        nothing_new = (search.best.evaluations > 0) & known.attracts(search.best)
-        return _unfinished(search, limits) & ~nothing_new
-
     def advance(search: _Search) -> _Search:
         return _advance(search, *value_and_gradient(_trial(search)), limits[2])
 
-    return jax.lax.while_loop(unfinished, advance, _begin(start)).best
-
-
-@Program
-def _first(static: None, start: Vector) -> _Search:
-    return _begin(start)
-
-
-@Program
-def _next(static: None, search: _Search, value: Array, gradient: Vector, limits: Array) -> Any:
-    search = _advance(search, value, gradient, limits[2])
-    return search, _trial(search), _unfinished(search, limits)
+    return jax.lax.while_loop(lambda x: _unfinished(x, limits, known), advance, _begin(start)).best
 
 
 def minimise_on_host(
-    value_and_gradient: Callable[[np.ndarray], tuple[float, np.ndarray]],
-    start: Float[np.ndarray, " n"],
-    limits: Float[np.ndarray, "4"],
+    value_and_gradient: Callable[[Any], tuple[Any, Any]],
+    start: Any,
+    limits: Any,
+    known: Known | None,
 ) -> Minimum:
-    """The same, for an objective that is no JAX function."""
-    search, trial, unfinished = _first.fetch(None, start), start, True
-    while unfinished:
-        value, gradient = value_and_gradient(trial)
-        search, trial, unfinished = _next.fetch(None, search, np.array(value), gradient, limits)
+    """The same in NumPy, for an objective that is no JAX function."""
+    if limits[3] == 1:
+        return Minimum(start, *value_and_gradient(start), 1)
+    search = _begin(start)
+    while _unfinished(search, limits, known):
+        search = _advance(search, *value_and_gradient(_trial(search)), limits[2])
     return search.best

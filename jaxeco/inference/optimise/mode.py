@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxeco.inference.marginal.sparse import SparseLaplace
+from jaxeco.inference.marginal.marginal import NO_EFFECTS, Integration, Marginal
 from jaxeco.inference.optimise import lbfgs, objective, slices
 from jaxeco.inference.optimise.objective import BATCH, Objective
 from jaxeco.inference.problem import Problem
@@ -38,28 +38,46 @@ class Optimiser:
     Its Hessian is `exact`, or from differences of the exact gradient, which need no second program.
     """
 
-    def __init__(self, problem: Problem, nodes: int = 0, *, exact: bool = False) -> None:
+    def __init__(
+        self, problem: Problem, integration: Integration = NO_EFFECTS, *, exact: bool = False
+    ) -> None:
         self.exact = exact
         # Slices give only a gradient, and no second derivatives.
         size = 0 if exact else slices.size_for(problem)
-        self.problem, self.objective = problem, Objective(problem.structure, nodes, size)
+        self.problem, self.objective = problem, Objective(problem.structure, size)
         self.single = problem.hardware.dtype == "float32"
-        self._sparse = SparseLaplace(problem, nodes) if problem.structure.wide else None
+        self.marginal = Marginal(problem, integration) if integration.nodes else None
+        self._quadrature = integration.nodes > 1
 
-    def _on_host(self, centre: np.ndarray, steps: Steps, limits: np.ndarray) -> lbfgs.Minimum:
-        """For a likelihood with wide blocks."""
-        problem, domain, laplace = self.problem, self.problem.spec.parameters.domain, self._sparse
-        assert laplace is not None
+    def _on_host(
+        self, centre: np.ndarray, steps: Steps, limits: np.ndarray, known: lbfgs.Known | None
+    ) -> lbfgs.Minimum:
+        """For a likelihood with random effects."""
+        problem, inputs, marginal = self.problem, self.problem.inputs, self.marginal
+        assert marginal is not None
 
         def scaled(z: np.ndarray) -> tuple[float, np.ndarray]:
-            at = centre + steps @ z
-            loglik, gradient = laplace(problem.pad(problem.values(at)))
-            return -loglik, -np.where(
-                problem.free, gradient[: len(at)] * domain.slope(at), 0
-            ) @ steps
+            at = problem.pad(centre + steps @ z)
+            value, gradient = marginal(
+                np.where(inputs.free, inputs.support.constrain(at), inputs.held)
+            )
+            gradient = gradient * inputs.support.slope(at)
+            if inputs.prior_weight:
+                small = inputs._replace(
+                    designs={},
+                    shared={},
+                    blocks=None,
+                    transforms=(),
+                    obs={"weights": inputs.weights},
+                )
+                prior, slope = objective.log_prior.fetch(problem.structure, small, at)
+                value, gradient = value + prior, gradient + slope
+            return -value, -np.where(inputs.free, gradient, 0)[: len(steps)] @ steps
 
         with np.errstate(all="ignore"):  # a trial step can overflow, and is then refused
-            z, value, *rest = lbfgs.minimise_on_host(scaled, np.zeros(steps.shape[1]), limits)
+            z, value, *rest = lbfgs.minimise_on_host(
+                scaled, np.zeros(steps.shape[1]), limits, known
+            )
         return lbfgs.Minimum(centre + steps @ z, float(value), *rest)
 
     def _square(self, steps: Steps) -> Float[np.ndarray, "size size"]:
@@ -81,13 +99,18 @@ class Optimiser:
         # Quadrature's value and gradient disagree by its own small error.
         noise = max(
             1e-5 * units**0.5 if self.single else 1e-12 * (100 + units),
-            1e-4 * (self.objective.nodes > 1),
+            1e-4 * self._quadrature,
         )
         limits = max(tolerance, 1e-5 * self.single), 1e-7 if self.single else 1e-13, noise
-        if self._sparse is not None:
+        if self.marginal is not None:
             # The effects' mode is found to a tolerance, and each evaluation is costly.
-            rough = np.maximum([*limits, evaluations], [1e-5, 1e-10, 1e-7, 0])
-            return [self._on_host(centre, steps, rough) for centre in centres]
+            rough = np.maximum([*limits, evaluations], [0, 1e-11, 1e-7, 0])
+            return [
+                self._on_host(
+                    centre, steps, rough, known and known._replace(position=known.position[k])
+                )
+                for k, centre in enumerate(centres)
+            ]
         found, square = [], self._square(steps)
         homes = np.full((len(centres), free), np.nan) if known is None else known.position
         roots = [np.zeros((size, size))] * 2 if known is None else [*map(self._square, known[1:])]
@@ -119,7 +142,7 @@ class Optimiser:
         Its Hessian only tells when to stop. Searches along its axes would be quicker still, but
         they often run off to a step function.
         """
-        if mode is None or mode.flat.size or not mode.converged or self._sparse or not len(centres):
+        if mode is None or mode.flat.size or not mode.converged or not len(centres):
             return self.maximise_each(centres, steps, evaluations, tolerance)
         to_steps = np.linalg.pinv(steps)
         root = to_steps @ mode.root

@@ -1,4 +1,4 @@
-"""What the optimiser minimises, and the two programs that it runs."""
+"""What the optimiser minimises, and the programs that it runs."""
 
 import functools
 from dataclasses import dataclass
@@ -9,9 +9,6 @@ from jaxtyping import Array
 
 from jaxeco.core import density
 from jaxeco.core.density import Inputs, Structure, Vector
-from jaxeco.inference.marginal.laplace import laplace
-from jaxeco.inference.marginal.nested import integrand_of, uses_laplace
-from jaxeco.inference.marginal.quadrature import gauss_hermite
 from jaxeco.inference.optimise import lbfgs, slices
 from jaxeco.runtime.programs import Program
 
@@ -20,23 +17,16 @@ BATCH = 16  # searches in one call, which on small data costs more than a search
 
 @dataclass(frozen=True)
 class Objective:
-    """Minus the log-likelihood or log posterior, with any random effects integrated out."""
+    """Minus the log-likelihood or log posterior of a model with no random effects."""
 
     structure: Structure
-    nodes: int = 0  # along each random effect, or each own one if they are nested; 1 is Laplace
     slice_size: int = 0  # units, if they are taken a slice at a time
 
     def loglik(self, inputs: Inputs, values: Vector) -> Array:
-        still = jax.lax.stop_gradient(values)
-        if self.slice_size:
-            loglik, gradient = slices.loglik(self.structure, inputs, still, self.slice_size)
-            return loglik + gradient @ (values - still)
-        if not self.structure.effects:
+        if not self.slice_size:
             return density.loglik(self.structure, inputs, values)
-        integrand = integrand_of(self.structure, inputs, self.nodes)
-        if not uses_laplace(self.structure, self.nodes):
-            return gauss_hermite(integrand, self.nodes, values).sum()
-        loglik, gradient = laplace(integrand, still)
+        still = jax.lax.stop_gradient(values)
+        loglik, gradient = slices.loglik(self.structure, inputs, still, self.slice_size)
         return loglik + gradient @ (values - still)
 
     def __call__(self, inputs: Inputs, unconstrained: Vector) -> tuple[Array, Vector]:
@@ -90,3 +80,9 @@ def hessian(
         return rows.at[k].set(jnp.where(inputs.free, change, 0) @ steps)
 
     return jax.lax.fori_loop(0, count, column, jnp.zeros_like(steps))
+
+
+@Program
+def log_prior(structure: Structure, inputs: Inputs, unconstrained: Vector) -> tuple[Array, Vector]:
+    """With its gradient, for a likelihood that the host puts together."""
+    return jax.value_and_grad(density.log_prior, 2)(structure, inputs, unconstrained)

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxeco.core.specification import Specification
+from jaxeco.inference.marginal.marginal import Integration
 from jaxeco.inference.optimise import sandwich
 from jaxeco.inference.optimise.constraints import constrained_maximum
 from jaxeco.inference.optimise.estimation import (
     Estimate,
-    Integration,
     effects_at,
     estimate,
     likelihood,
@@ -110,7 +110,7 @@ class Refitter:
         self, problem: Problem, start: np.ndarray, steps: np.ndarray
     ) -> tuple[np.ndarray, float, bool]:
         """The highest point, its log-likelihood, and whether the search converged."""
-        optimiser = Optimiser(problem, self.best.integration.nodes)
+        optimiser = Optimiser(problem, self.best.integration)
         top = optimiser.maximise(start, steps, tolerance=1e-5)
         if bound := constrained_maximum(optimiser, top.position, steps):
             return bound

@@ -5,22 +5,15 @@ Along the mode's axes H is the identity, so a root of J is the `Widening`'s fact
 
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, Float, Int
+from jaxtyping import Float, Int
 
 from jaxeco.core import evaluation
-from jaxeco.core.density import Inputs, Structure, Vector
-from jaxeco.core.nesting import nesting
 from jaxeco.core.protocols import CompoundCounts, StudyTerm
 from jaxeco.core.specification import Point, Specification
 from jaxeco.errors import DataError, Finding
-from jaxeco.inference.marginal.conditional import conditional_mode, inverse_root, log_determinant
-from jaxeco.inference.marginal.nested import integrand_of, uses_laplace
-from jaxeco.inference.marginal.quadrature import gauss_hermite
-from jaxeco.inference.optimise.estimation import Estimate, Widening, problem_of
-from jaxeco.runtime.programs import Program
+from jaxeco.inference.optimise.estimation import Estimate, Widening, marginal_of, problem_of
 
 _STEP = 1e-3  # of a standard error
 _FEW = 10
@@ -66,20 +59,6 @@ def _slopes(values: Float[np.ndarray, "points rows"]) -> Float[np.ndarray, "rows
     return (ahead - behind).T / (2 * _STEP)
 
 
-@Program
-def _by_block(static: tuple[Structure, int], inputs: Inputs, points: Array) -> Array:
-    structure, nodes = static
-    integrand = integrand_of(structure, inputs, nodes)
-
-    def marginal(values: Vector) -> Array:
-        if not uses_laplace(structure, nodes):
-            return gauss_hermite(integrand, nodes, values)
-        mode = conditional_mode(integrand, values)
-        return mode.logdensity + log_determinant(inverse_root(mode.precision))
-
-    return jax.lax.map(marginal, points)
-
-
 def _block_scores(
     spec: Specification, mle: Estimate, clusters: np.ndarray | bool
 ) -> tuple[np.ndarray, np.ndarray | bool]:
@@ -90,14 +69,11 @@ def _block_scores(
             f'se="robust": the random effects tie all the {spec.family.units} together, so none '
             "are independent. Leave se out, or drop a crossed effect."
         )
-    problem = problem_of(spec, mle)
-    static = problem.structure, mle.integration.nodes
-    points = problem.pad(_either_side(spec, mle).T).T
-    scores = _slopes(_by_block.fetch(static, problem.inputs, points))
+    marginal, pad = marginal_of(spec, mle, wide=False), problem_of(spec, mle).pad
+    scores = _slopes(np.array([marginal.by_block(pad(each)) for each in _either_side(spec, mle)]))
     if isinstance(clusters, bool):
         return scores, clusters
-    split = nesting(spec) if mle.integration.nested else None
-    blocks = spec.blocks if split is None else split.shared.spec.blocks
+    blocks = spec.blocks if marginal.split is None else marginal.split.shared.spec.blocks
     assert blocks is not None
     used, of_block = blocks.touched[:, 0] < len(blocks.places), np.zeros(len(scores), int)
     of_block[blocks.block[used]] = clusters[used]

@@ -10,11 +10,13 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from jaxeco.core.nesting import nesting
 from jaxeco.core.packing import FEW_GRADIENTS
 from jaxeco.core.protocols import StudyTerm
 from jaxeco.core.specification import Specification
 from jaxeco.core.support import Support
 from jaxeco.errors import DataError
+from jaxeco.inference.marginal.marginal import Integration
 from jaxeco.inference.optimise.lbfgs import Minimum
 from jaxeco.inference.optimise.mode import Mode, Optimiser, Steps
 from jaxeco.inference.problem import Problem, build_problem
@@ -83,16 +85,17 @@ def _capped(
     return problem._replace(inputs=problem.inputs._replace(ceiling=np.array(ceiling)))  # type: ignore[arg-type]
 
 
-def _work(problem: Problem, nodes: int) -> int:
+def _work(problem: Problem, integration: Integration) -> int:
     """About how many values of the predictors one gradient passes over."""
-    structure, blocks = problem.structure, problem.inputs.blocks
-    cells = sum(math.prod(part.shape) for part in structure.parts) + len(problem.inputs.weights)
-    if blocks is None:
+    spec, (nodes, nested) = problem.spec, integration
+    cells = sum(math.prod(x.shape) for x in problem.structure.parts) + len(problem.inputs.weights)
+    split = nesting(spec) if nested else None
+    if (blocks := (spec if split is None else split.shared.spec).blocks) is None:
         return cells
-    reach, width = len(blocks.touched), blocks.members.shape[1]
-    if structure.wide:
-        return _SMALL * 1_000  # the host's algebra is slow at any size
-    if structure.own_effects:
+    reach, width = blocks.touched.shape[1], blocks.width
+    if blocks.wide:
+        return _SMALL * 1_000  # the algebra is slow at any size
+    if nested:
         return cells * 30 * reach * nodes
     return cells * (30 * reach + min(nodes**width, 10**6)) + blocks.members.size * width**2 // 100
 
@@ -145,7 +148,12 @@ def _lead_from_subsample(
 
 
 def find_maxima(
-    problem: Problem, start: dict[int, float], nodes: int, starts: int | None, *, exact: bool
+    problem: Problem,
+    start: dict[int, float],
+    integration: Integration,
+    starts: int | None,
+    *,
+    exact: bool,
 ) -> Maxima:
     """The maximum over the problem's free parameters.
 
@@ -153,17 +161,17 @@ def find_maxima(
     search a subsample; where there can be none, they get as many as cost about the same.
     """
     (centre, steps), family = origin(problem, start), problem.spec.family
-    work, share = max(problem.spec.gather(_work(problem, nodes))), 1.0
+    work, share = max(problem.spec.gather(_work(problem, integration))), 1.0
     # Second derivatives of large data fill more memory than twice as many gradients take time.
     second = exact and (work < _LARGE or problem.hardware.dtype == "float32")
-    optimiser = Optimiser(problem, nodes, exact=second)
+    optimiser = Optimiser(problem, integration, exact=second)
     if starts is None:
         usual = family.traits.starts
         wanted = usual * max(steps.shape[1] / _FEW_PARAMETERS, 1) if usual > 1 else 1
         starts = int(np.clip(usual * _SMALL // work, 1, wanted))
         divisible = family.traits.separable and not isinstance(family, StudyTerm)
         large = work > 2 * _SUBSAMPLE and usual > 1
-        if large and divisible and not nodes and problem.hardware.mesh is None:
+        if large and divisible and not integration.nodes and problem.hardware.mesh is None:
             starts, share = 1, _SUBSAMPLE / work
     if second:
         optimiser.compile()
@@ -180,14 +188,14 @@ def find_maxima(
         tries = _lead_from_subsample(problem, mode, others, steps, share)
     else:
         others = _dispersed(problem.spec, centre, steps, starts - 1)
-        capped = Optimiser(_capped(problem, base), nodes)
+        capped = Optimiser(_capped(problem, base), integration)
         tries = capped.maximise_elsewhere(mode, others, steps, budget)
     if mode is None and not _usable(tries):
         raise DataError(
             "The data are impossible, or the likelihood is not finite, at the starting values. "
             "Check any fixed values, priors and offsets, or give others with start={label: value}."
         )
-    finisher = Optimiser(_capped(problem, base, 2 * _HEADROOM), nodes, exact=second)
+    finisher = Optimiser(_capped(problem, base, 2 * _HEADROOM), integration, exact=second)
     return _sorted_out(mode or optimiser.mode(_usable(tries)[0], steps), tries, finisher, steps)
 
 

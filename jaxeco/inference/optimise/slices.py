@@ -29,7 +29,6 @@ def size_for(problem: Problem) -> int:
     joined = (
         not family.traits.separable
         or isinstance(family, Mirrored | StudyTerm)
-        or bool(structure.effects)
         or structure.nuisance is not None
         or "visits" in inputs.obs
     )

@@ -11,7 +11,7 @@ from jaxeco.core.specification import Point, Specification
 from jaxeco.data.cells import Cells
 from jaxeco.errors import Finding, listing, warn
 from jaxeco.inference.marginal.importance import laplace_errors
-from jaxeco.inference.optimise.estimation import Estimate, problem_of
+from jaxeco.inference.optimise.estimation import Estimate, marginal_of
 from jaxeco.inference.optimise.mode import Mode
 
 _BIAS = 0.4  # of a standard error, which leaves a 95% interval at 93%
@@ -121,8 +121,7 @@ def approximation(spec: Specification, mle: Estimate) -> Approximation:
     steps = 0.1 / np.maximum(np.abs(root[~parameters.unbounded]).max(0, initial=0), 1)
     points = parameters.domain.constrain(mle.mode.unconstrained + (root * steps).T)
     points = np.vstack([mle.values, np.where(mle.free, points, mle.values)])
-    problem = problem_of(spec, mle)
-    error, *moved = laplace_errors(problem, mle.integration.nodes, points)
+    error, *moved = laplace_errors(marginal_of(spec, mle).integrand, points)
     se = np.linalg.norm(root, axis=1)
     bias = np.abs(root @ ((np.array(moved) - error) / steps)) / np.where(se > 0, se, np.inf)
     biased = [parameters.labels[at] for at in np.argsort(-bias) if bias[at] > _BIAS]

@@ -4,24 +4,23 @@ import contextlib
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from jaxeco.core import evaluation
-from jaxeco.core.density import Inputs, Structure
-from jaxeco.core.nesting import nesting
+from jaxeco.core.nesting import Nesting, nesting
 from jaxeco.core.packing import MANY_GRADIENTS
 from jaxeco.core.specification import Point, Specification
 from jaxeco.errors import DataError, listing, warn
 from jaxeco.inference.marginal import nested, quadrature
+from jaxeco.inference.marginal.integrand import Effects, Integrand
+from jaxeco.inference.marginal.likelihood import Likelihood
 from jaxeco.inference.problem import build_problem
 from jaxeco.results.display import Printable
 from jaxeco.runtime.devices import Hardware
-from jaxeco.runtime.programs import Program
 
 _ENTRIES = 8_000_000
 _FEWEST_DRAWS = 100
@@ -61,34 +60,28 @@ def total_and_se(values: np.ndarray, weights: np.ndarray) -> tuple[float, float]
     return float(values @ weights), float(np.sqrt((values - mean) ** 2 @ weights))
 
 
-@Program
-def _marginals(static: tuple[Structure, int], inputs: Inputs, points: Point) -> Array:
-    structure, nodes = static
-
-    def one(point: Any) -> Array:
-        own = nested.own_integrand(structure, inputs, point.effects, point.nuisance)
-        return nested.by_unit(own, point.values, quadrature.Placement.of(own, point.values), nodes)[
-            0
-        ]
-
-    return jax.lax.map(one, points)
+def _integrated(spec: Specification, split: Nesting, points: Point) -> Iterator[np.ndarray]:
+    """At each point, each unit's log-likelihood with its own effects integrated out."""
+    assert split.own.spec.blocks is not None
+    assert points.effects is not None
+    problem = build_problem(spec, MANY_GRADIENTS, Hardware(), as_is=True)
+    likelihood, nodes = Likelihood(problem), quadrature.default_nodes(split.own.spec.blocks.width)
+    own, every = Integrand(likelihood, split.own, wide=False), Effects(likelihood, None, wide=True)
+    first = likelihood.layout.units // jax.process_count() * jax.process_index() * spec.data.local
+    for values, effects, nuisance in points.spread(len(points.values)):
+        values, shared = problem.pad(values), np.array(effects)
+        shared[split.own.positions] = 0
+        x = likelihood.layout.at(values, nuisance) + every.to_cells(shared)
+        grid = quadrature.Nodes(own, values, nodes, x)
+        terms = nested.by_unit(own, grid, grid.terms())[0][first:][: len(spec.weights)]
+        yield terms / np.maximum(spec.weights, 1e-300)
 
 
 def _logliks(spec: Specification, points: Point) -> Iterator[Float[np.ndarray, "draws units"]]:
     """A few units at a time. Random effects that belong to one unit alone are integrated out."""
     units = len(spec.weights)
     if (split := nesting(spec, math.inf)) is not None:
-        assert split.own.spec.blocks is not None
-        assert points.effects is not None
-        local = spec.data.local
-        problem = build_problem(spec, MANY_GRADIENTS, Hardware(), as_is=True, nested=math.inf)
-        static = problem.structure, quadrature.default_nodes(split.own.spec.blocks.width)
-        given = points._replace(
-            values=problem.pad(points.values.T).T, effects=points.effects[:, split.shared.positions]
-        )
-        terms = _marginals.fetch(static, problem.inputs, given)
-        own = np.split(terms, jax.process_count(), axis=1)[jax.process_index()] if local else terms
-        yield own[:, :units] / np.maximum(spec.weights, 1e-300)
+        yield np.array(list(_integrated(spec, split, points)))
         return
     step = max(_ENTRIES // len(points.values), 1) if spec.family.traits.separable else units
     for first in range(0, units, step):

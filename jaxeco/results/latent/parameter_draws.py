@@ -10,9 +10,8 @@ from jaxeco.core.specification import Point, Specification
 from jaxeco.errors import DataError, whole
 from jaxeco.inference.marginal.given_data import EffectsGivenData
 from jaxeco.inference.marginal.importance import balanced_normals
-from jaxeco.inference.optimise.estimation import Estimate, problem_of
+from jaxeco.inference.optimise.estimation import Estimate, marginal_of
 from jaxeco.results import uncertainty
-from jaxeco.runtime.devices import Hardware, in_threads
 
 _MAX_NUMBERS = 250_000_000
 _SETS = {False: 8, True: 32}  # of weighted points, by whether the effects are nested
@@ -33,7 +32,7 @@ class ParameterDraws(NamedTuple):
     estimate: Estimate | None = None
 
     def _effects(self, mle: Estimate) -> EffectsGivenData:
-        return EffectsGivenData(problem_of(self.spec, mle), mle.integration.nodes)
+        return EffectsGivenData(marginal_of(self.spec, mle))
 
     def mixture(self) -> tuple[Point, Float[np.ndarray, "points units"] | None]:
         """Points, and the weights that each unit gives them if those are not equal.
@@ -57,12 +56,10 @@ class ParameterDraws(NamedTuple):
             return self.points.at(np.linspace(0, len(self.points.values) - 1, count).astype(int))
         if self.spec.blocks is None:
             return Point(self._parameters(mle, count, rng))
-        # A wide block's modes are costly, and are found in turn, each from the one before.
-        wide = problem_of(self.spec, mle).structure.wide
-        sharing, workers = (4 * _SHARING, 1) if wide else (_SHARING, Hardware().workers)
+        sharing = _SHARING * (4 if self.spec.blocks.wide else 1)
         given, values = self._effects(mle), self._parameters(mle, -(-count // sharing), rng)
-        jobs = list(zip(values, rng.spawn(len(values)), strict=True))
-        effects = in_threads(lambda job: given.draw(job[0], job[1], sharing), jobs, workers)
+        streams = rng.spawn(len(values))
+        effects = [given.draw(*each, sharing) for each in zip(values, streams, strict=True)]
         return Point(values.repeat(sharing, 0), np.concatenate(effects)).at(slice(count))
 
     def some_draws(self, count: int, rng: np.random.Generator) -> Int[np.ndarray, " count"]:

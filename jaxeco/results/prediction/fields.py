@@ -14,9 +14,11 @@ from jaxtyping import Float
 
 from jaxeco.core.links import Link
 from jaxeco.core.specification import Specification
-from jaxeco.inference.marginal.sparse import SparseLaplace
-from jaxeco.inference.optimise.estimation import Estimate, Integration, likelihood
-from jaxeco.runtime.devices import Hardware
+from jaxeco.inference.marginal.conditional import conditional_mode
+from jaxeco.inference.marginal.integrand import Integrand
+from jaxeco.inference.marginal.laplace import skewness
+from jaxeco.inference.marginal.likelihood import Likelihood
+from jaxeco.inference.optimise.estimation import Estimate, problem_of
 
 Rows = Float[np.ndarray, " rows"]
 _LINE, _WEIGHTS = np.polynomial.hermite_e.hermegauss(24)
@@ -53,8 +55,10 @@ def at_means(spec: Specification, mle: Estimate) -> Estimate:
     assert mle.effects is not None
 
     def solve() -> Any:
-        problem = likelihood(spec, Hardware("float64"), {}, Integration(1))
-        return SparseLaplace(problem, 1).means(problem.pad(mle.values))
+        problem = problem_of(spec, mle)
+        integrand = Integrand(Likelihood(problem), wide=True)
+        z, _, _, precision = mode = conditional_mode(integrand, problem.pad(mle.values))
+        return precision.transform(z + skewness(integrand, mode)[1]), precision.information
 
     means, information = spec.remember(("means", mle.values.tobytes()), solve)
     return mle._replace(effects=mle.effects._replace(mode=means, covariance=information))
