@@ -52,10 +52,8 @@ def from_estimate(
     by_cell, effects = sums[:, account.group], mle.point.effects
 
     def totals(values: Any, effects: Any) -> tuple[Any, Any]:
-        mean, variance = (
-            by_cell @ each for each in account.missed(*traced_arguments(spec, values, effects))
-        )
-        return mean, (mean, variance)
+        mean, variance = account.missed(*traced_arguments(spec, values, effects))
+        return by_cell @ mean, (by_cell @ mean, by_cell**2 @ variance)
 
     with jax.enable_x64(True):
         results = jax.jit(jax.jacrev(totals, (0, 1), has_aux=True))(mle.values, effects)
