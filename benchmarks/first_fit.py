@@ -76,11 +76,12 @@ def tits(name):
 
 
 def dolphins():
-    segments = pd.read_csv(data.path("gulf_dolphin_segments.csv"), index_col="Sample.Label")
-    groups = pd.read_csv(data.path("gulf_dolphin_observations.csv"))["Sample.Label"].value_counts()
-    y = groups.reindex(segments.index, fill_value=0).to_numpy()[:, None]
-    survey = je.Survey(y, segments.rename(columns={"x": "east", "y": "north"}).reset_index(drop=True))
-    yield "gp", lambda: je.counts(survey, "~ offset(log(Effort)) + gp(east, north)").mle()
+    """Groups of dolphins on 387 segments of line."""
+    segments = pd.read_csv(data.path("gulf_dolphin_segments.csv"))
+    groups = pd.read_csv(data.path("gulf_dolphin_observations.csv"))[["Sample.Label", "distance"]]
+    table = segments.drop(columns="Transect.Label").merge(groups, how="left")
+    lines = je.Transects(table, "line", "Sample.Label", 7848, effort="Effort", effort_unit="m")
+    yield "gp", lambda: je.distance_sampling(lines, "~ gp(x, y)").mle()
 
 
 def community_trend():

@@ -7,10 +7,12 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
+from jaxeco.core.evaluation import cells
 from jaxeco.core.nesting import nesting
 from jaxeco.core.specification import Point, Specification
 from jaxeco.errors import DataError, flag, fraction, listing, whole
 from jaxeco.inference.marginal import nested, quadrature
+from jaxeco.inference.marginal.marginal import Integration
 from jaxeco.inference.mcmc.sampling import (
     Draws,
     LaplaceApproximation,
@@ -18,13 +20,13 @@ from jaxeco.inference.mcmc.sampling import (
     SamplerConfig,
     approximate,
 )
-from jaxeco.inference.marginal.marginal import Integration
 from jaxeco.inference.possible import require_possible
 from jaxeco.inference.problem import choose_hardware
 from jaxeco.inference.refinement import fit_with_refinement
 from jaxeco.storage.checkpoints import CheckpointFile
 
 _MAX_NUMBERS = 1_000_000_000
+_MANY_RECORDS = 3_000  # cells of a unit
 
 
 def _usual_accept(spec: Specification) -> float:
@@ -130,7 +132,9 @@ def integration_for(spec: Specification, nodes: int | None) -> Integration:
         return Integration(usual)
     if count is not None and count**blocks.width <= quadrature.MAX_NODES:
         return Integration(count)
-    split = nesting(spec)
+    # An effect that rests on thousands of records is nearly normal, and its nodes would cost most.
+    rich = max(spec.gather(cells(spec) // len(spec.weights))) > _MANY_RECORDS
+    split = None if rich and count is None else nesting(spec)
     if split and split.own.spec.blocks and split.shared.spec.blocks:
         return Integration(count or nested.NODES[split.own.spec.blocks.width], nested=True)
     if count is None:

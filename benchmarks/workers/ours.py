@@ -7,6 +7,7 @@ import warnings
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 import jaxeco as je
 from benchmarks import data
@@ -21,10 +22,9 @@ def _formulas(terms):
 def survey(arrays):
     y, visit = arrays["y"], arrays["visit"]
     if y.ndim == 4:  # species x sites x seasons x visits
-        by_season = {name: x[:, :, None] for name, x in visit.items()}
-        return je.Survey(
-            np.moveaxis(y, 0, 2), arrays["site"], by_season, season_covs=arrays["season"]
-        )
+        visit = {name: xr.DataArray(x, dims=("site", "season", "visit")) for name, x in visit.items()}
+        y = xr.DataArray(y, dims=("species", "site", "season", "visit"))
+        return je.Survey(y, arrays["site"], arrays["season"], visit)
     if y.ndim == 3:
         species, site, when = np.nonzero(~np.isnan(y))
         table = {"species": species, "site": site, "visit": when, "y": y[species, site, when]}

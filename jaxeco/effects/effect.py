@@ -19,6 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
+from jaxeco.effects.kronecker import Kronecker
 from jaxeco.errors import DataError, Finding
 from jaxeco.formula.expressions import Evaluator, Expression
 from jaxeco.formula.parsing import RandomTerm
@@ -105,9 +106,11 @@ class Transform(ABC):
 
     def among(
         self, theta: Float[np.ndarray, " hyperparameters"], levels: Int[np.ndarray, " some"]
-    ) -> Float[np.ndarray, "some some"]:
+    ) -> Kronecker:
         """These rows and columns of T, on the host."""
-        return self(theta, 1.0 * (np.arange(self.size) == levels[:, None]))[:, levels].T
+        return Kronecker(
+            self(theta, 1.0 * (np.arange(self.size) == levels[:, None]))[:, levels].T, 1
+        )
 
 
 class Effect(ABC):

@@ -113,8 +113,9 @@ def _sparse_precision(spec: Specification, mle: Estimate) -> Elimination | None:
     def factored() -> Elimination:
         values = mle.values if mle.bent is None else mle.bent
         theta = values[spec.parameters.hyperparameters]
-        entries = information.tocoo()
-        algebra = Eliminating(transforms_of(spec.effects), counts_of(spec.effects), entries.coords)
+        entries = information.sorted_indices().tocoo()
+        pairs = entries.row.astype(int), entries.col.astype(int)
+        algebra = Eliminating(transforms_of(spec.effects), counts_of(spec.effects), pairs)
         return algebra.precision(entries.data, algebra.transforms(theta[None])[0])
 
     return spec.remember(("precision", mle.values.tobytes()), factored)

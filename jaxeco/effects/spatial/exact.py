@@ -14,6 +14,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxeco.effects.effect import ByLevel, Loading, Theta, Transform, array_module
+from jaxeco.effects.kronecker import Kronecker
 from jaxeco.effects.spatial.covariance import Places, Waves, correlation, distances
 from jaxeco.effects.spatial.tables import Lookup, ranges_between
 
@@ -44,8 +45,8 @@ class Tabulated(Transform):
     def scales(self, theta: Theta) -> ByLevel:
         return theta[..., :1] * array_module(theta).exp(self.log_lengths.at(theta[..., 1]))
 
-    def among(self, theta: np.ndarray, levels: np.ndarray) -> Float[np.ndarray, "levels levels"]:
-        return theta[0] * self.factors.at(theta[1])
+    def among(self, theta: np.ndarray, levels: np.ndarray) -> Kronecker:
+        return Kronecker(self.factors.at(theta[1]), theta[0])
 
     def for_samplers(self) -> "Tabulated":
         """Reading the table takes most of a gradient's time, and single precision halves that."""

@@ -16,6 +16,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxeco.effects.effect import ByLevel, Loading, Theta, Transform, array_module
+from jaxeco.effects.kronecker import Kronecker
 from jaxeco.effects.spatial.covariance import Places, Waves, correlation
 from jaxeco.effects.spatial.tables import Lookup, ranges_between
 
@@ -68,8 +69,9 @@ class Spectral(Transform):
         nodes = east @ waves.reshape(*waves.shape[:-1], *self.shape) @ north.mT
         return xp.concatenate([rest, nodes.reshape(waves.shape)], -1)
 
-    def among(self, theta: np.ndarray, levels: np.ndarray) -> Float[np.ndarray, "nodes nodes"]:
-        return np.kron(*(each.at(theta[1]) for each in self.bases)) * self.scales(theta)[levels]
+    def among(self, theta: np.ndarray, levels: np.ndarray) -> Kronecker:
+        east, north = (each.at(theta[1]) for each in self.bases)
+        return Kronecker(east, self.scales(theta)[levels], north)
 
     def ties(self) -> Int[np.ndarray, " levels"]:
         return np.minimum(np.arange(self.size), self.pairs.shape[1])

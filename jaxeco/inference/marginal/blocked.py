@@ -11,7 +11,7 @@ from jaxtyping import Float, Int
 
 from jaxeco.core.random_effects import from_standard
 from jaxeco.effects.effect import Transform
-from jaxeco.inference.marginal.slots import Pairs
+from jaxeco.inference.marginal.patterns import Pairs
 
 Matrices = Float[np.ndarray, "blocks width width"]
 Vectors = Float[np.ndarray, " effects *columns"]
@@ -30,9 +30,6 @@ class BlockTransform(NamedTuple):
 
     def transposed(self, g: Vectors) -> Vectors:
         return _times(self.matrices.mT, g)
-
-    def slope(self, below: "BlockTransform", step: float) -> "BlockTransform":
-        return BlockTransform((self.matrices - below.matrices) / step)
 
 
 class BlockPrecision:
@@ -74,10 +71,10 @@ class BlockPrecision:
         """The entries of C where W has any."""
         return self.covariance.ravel()[self._at]
 
-    def traces(self, slopes: Sequence[BlockTransform]) -> list[float]:
-        """tr(H^-1 T' W dT), for each dT."""
+    def traces(self, others: Sequence[BlockTransform]) -> Float[np.ndarray, " others"]:
+        """tr(H^-1 T' W U), for each U."""
         weights = self._pulled @ self.roots @ self.roots.mT
-        return [float(np.vdot(weights, each.matrices)) for each in slopes]
+        return np.array([np.vdot(weights, each.matrices) for each in others])
 
 
 def _inverse_root(matrices: Matrices) -> Matrices:

@@ -28,18 +28,18 @@ class ConditionalMode(NamedTuple):
 
 
 def conditional_mode(
-    integrand: Integrand, values: Values, x: Flat | None = None
+    integrand: Integrand, values: Values, x: Flat | None = None, near: float = 0.0
 ) -> ConditionalMode:
     """All blocks at once, each halving its own step when it overshoots.
 
     The search begins at the integrand's last mode, whose curvature serves for as long as the steps
-    shrink fast. `x` may hold other effects.
+    shrink fast. It ends within rounding, or within `near`. `x` may hold other effects.
     """
     x = integrand.layout.at(values) if x is None else x
     with np.errstate(all="ignore"):
         transform = integrand.transform(values)
-        mode = integrand.last and _newton(integrand, values, x, transform, integrand.last)
-        integrand.last = mode = mode or _newton(integrand, values, x, transform, None)
+        mode = integrand.last and _newton(integrand, values, x, transform, integrand.last, near)
+        integrand.last = mode = mode or _newton(integrand, values, x, transform, None, near)
         if mode is not None:
             return mode
         none = integrand.algebra.precision(np.zeros(len(integrand.slots.pairs[0])), transform)
@@ -50,10 +50,15 @@ def conditional_mode(
 
 
 def _newton(
-    integrand: Integrand, values: Values, x: Flat, transform: Any, last: ConditionalMode | None
+    integrand: Integrand,
+    values: Values,
+    x: Flat,
+    transform: Any,
+    last: ConditionalMode | None,
+    near: float,
 ) -> ConditionalMode | None:
     effects, eps = integrand.effects, np.finfo(integrand.likelihood.problem.hardware.dtype).eps
-    step, tolerance = np.zeros(effects.shape), eps**0.6
+    step, tolerance = np.zeros(effects.shape), max(eps**0.6, near)
     z, precision = (step.ravel(), None) if last is None else (last.z, last.precision)
     best, size, curvature = np.full(len(step), -np.inf), np.inf, last is None
     for _ in range(_MAX_STEPS):
@@ -106,14 +111,11 @@ def mode_slopes(
     """Those of z and of b. The mode solves grad f = 0, so that of z is H^-1 d(grad f)."""
     effects, at, transform = integrand.effects, mode.expansion, mode.precision.transform
     count = integrand.likelihood.problem.spec.parameters.size
-    slopes = dict(zip(effects.theta, integrand.transform_slopes(at.values), strict=True))
+    slopes, score = integrand.transform_slopes(at.values), effects.from_cells(at.gradient)
     direct, pull = np.zeros((2, effects.size, count))
+    direct[:, effects.theta] = slopes.of([each(mode.z) for each in slopes.ends]).T
+    pull[:, effects.theta] = slopes.of([each.transposed(score) for each in slopes.ends]).T
     for k, along in enumerate(np.eye(count, len(at.values))):
-        if k in slopes:
-            direct[:, k], pull[:, k] = (
-                slopes[k](mode.z),
-                slopes[k].transposed(effects.from_cells(at.gradient)),
-            )
         direction = integrand.layout.linear(along) + effects.to_cells(direct[:, k])
         pull[:, k] += transform.transposed(
             effects.from_cells(integrand.likelihood(at.x, direction)[2])

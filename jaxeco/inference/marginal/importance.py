@@ -16,11 +16,12 @@ from jaxtyping import Float
 
 from jaxeco.inference.marginal.conditional import ConditionalMode, conditional_mode
 from jaxeco.inference.marginal.integrand import Integrand
+from jaxeco.inference.marginal.patterns import ENTRIES
 from jaxeco.inference.marginal.quadrature import normalised
-from jaxeco.inference.marginal.slots import ENTRIES
 
 WIDEST = 32  # the axes of a group
 _GROUPS = 6
+_FEWEST = 16  # draws, which are all that a rough answer has
 _NUMBERS = 4_000_000
 
 
@@ -44,7 +45,7 @@ def log_ratios(
 
 
 def laplace_errors(
-    integrand: Integrand, points: Float[np.ndarray, "points n"]
+    integrand: Integrand, points: Float[np.ndarray, "points n"], *, rough: bool = False
 ) -> Float[np.ndarray, " points"]:
     """The true log-likelihood less the approximate one. Every point gets the same normals."""
     shape = integrand.effects.shape
@@ -52,7 +53,7 @@ def laplace_errors(
     chosen = np.unique(np.linspace(0, count - 1, _GROUPS).round())
     groups = 1.0 * (np.arange(shape[1]) * count // shape[1] == chosen[:, None])
     most = 64 if integrand.noise else 256 if count == 1 else 128
-    draws = int(np.clip(_NUMBERS // math.prod(shape), 16, most))
+    draws = int(np.clip(_NUMBERS // math.prod(shape), _FEWEST, _FEWEST if rough else most))
     normals = balanced_normals(np.random.default_rng(0), draws, shape)
 
     def error(values: np.ndarray) -> float:

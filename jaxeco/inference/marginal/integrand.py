@@ -18,7 +18,8 @@ from jaxeco.core.random_effects import counts_of, transforms_of
 from jaxeco.inference.marginal.blocked import Blocked
 from jaxeco.inference.marginal.elimination import Eliminating
 from jaxeco.inference.marginal.likelihood import Flat, Likelihood, Terms, on_host
-from jaxeco.inference.marginal.slots import Entries, Slots, product
+from jaxeco.inference.marginal.patterns import Entries, product
+from jaxeco.inference.marginal.slots import Slots
 
 Values = Float[np.ndarray, " n"]
 ByEffect = Float[np.ndarray, "... effects"]
@@ -124,6 +125,18 @@ class Effects:
         return -(self.blocked(z) ** 2).sum(-1) / 2
 
 
+class Slopes(NamedTuple):
+    """T either side of each hyperparameter. Central differences cost nothing beside the rest."""
+
+    ends: list[Any]
+    steps: Float[np.ndarray, " hyperparameters"]
+
+    def of(self, at_ends: Any) -> Float[np.ndarray, " hyperparameters ..."]:
+        """The derivatives of a function of T, from its value at each end."""
+        above, below = np.split(np.asarray(at_ends), 2)
+        return ((above - below).T / self.steps).T
+
+
 class Expansion(NamedTuple):
     """l about a point x, which includes the effects."""
 
@@ -165,11 +178,10 @@ class Integrand:
     def transform(self, values: Values) -> Any:
         return self.algebra.transforms(values[None, self.effects.theta])[0]
 
-    def transform_slopes(self, values: Values) -> list[Any]:
-        """dT, in each hyperparameter. Central differences cost nothing beside the rest."""
+    def transform_slopes(self, values: Values) -> Slopes:
         theta = self.effects.either_side(values)
         steps, ends = np.diag(theta[0] - theta[1]), self.algebra.transforms(np.concatenate(theta))
-        return [ends[k].slope(ends[len(steps) + k], step or 1) for k, step in enumerate(steps)]
+        return Slopes(ends, np.where(steps > 0, steps, 1))
 
     def terms(self, values: Values, x: Flat) -> Terms:
         return self.likelihood.terms(x)

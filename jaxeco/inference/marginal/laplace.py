@@ -38,6 +38,6 @@ def laplace(integrand: Integrand, values: Values) -> tuple[float, Values]:
     adjoint = half + integrand.score(at, effects.to_cells(precision.transform(shift)))
     gradient, slopes = integrand.pulled(at, adjoint), integrand.transform_slopes(values)
     by_mode, by_shift = effects.from_cells(adjoint[0]), effects.from_cells(at.gradient)
-    for k, slope, trace in zip(effects.theta, slopes, precision.traces(slopes), strict=True):
-        gradient[k] += by_mode @ slope(z) + by_shift @ slope(shift) - trace
+    moved = [by_mode @ each(z) + by_shift @ each(shift) for each in slopes.ends]
+    gradient[effects.theta] += slopes.of(moved - precision.traces(slopes.ends))
     return value, gradient

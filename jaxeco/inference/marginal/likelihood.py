@@ -30,7 +30,7 @@ Flat = Float[np.ndarray, "... size"]
 Terms = Float[np.ndarray, "... units+1"]  # each unit's log-likelihood, and then the study's term
 # Up to this size of x, a program of higher order does a lower one's work too, and is compiled once.
 _SMALL = 4_000
-_BATCH, _MOST_ROWS = 40_000, 32  # numbers, and points, in one call
+_BATCH, _MOST_ROWS = 16_000, 32  # numbers, and points, in one call
 
 
 def _terms(structure: Structure, inputs: Inputs, x: Array) -> Array:
@@ -50,7 +50,7 @@ def _terms(structure: Structure, inputs: Inputs, x: Array) -> Array:
     return jnp.append(*density.terms_given(structure, inputs, eta, fixed, extras))
 
 
-@Program
+@functools.partial(Program, loop=True)
 def _derivatives(
     static: tuple[Structure, int], inputs: Inputs, count: Array, rows: tuple[Array, ...]
 ) -> tuple[Array, ...]:
@@ -218,27 +218,34 @@ class Likelihood:
         """
         return self._call(x, self._ones if weights is None else weights, *directions)
 
+    def _program(self, order: int) -> tuple[Callable[..., Any], tuple[np.ndarray, ...]]:
+        """It and the rows that it reads, which are kept since new memory costs more than a call."""
+        if order not in self._programs:
+            sizes = self.layout.size, len(self._ones), self.layout.size, self.layout.size
+            rows = tuple(np.zeros((self._rows, each)) for each in sizes[: order + 1])
+            program = _derivatives.prepare(
+                (self._structure, order), self._inputs, np.array(0), rows
+            )
+            self._programs[order] = program, rows
+        return self._programs[order]
+
     def _call(self, *arrays: np.ndarray) -> list[np.ndarray]:
-        order, shape = len(arrays) - 1, np.broadcast_shapes(*(each.shape[:-1] for each in arrays))
-        compiled = order | 1 if self.layout.size <= _SMALL else order
-        if compiled > order:
-            arrays = *arrays, self._ones if order == 0 else np.zeros(self.layout.size)
+        order, shape = len(arrays) - 1, np.broadcast(*(each[..., 0] for each in arrays)).shape
+        program, rows = self._program(order | 1 if self.layout.size <= _SMALL else order)
         count, size = math.prod(shape), self._rows
-        results = [
-            np.empty((count, each)) for each in [len(self._ones), *[self.layout.size] * order]
+        results = [np.empty((count, x)) for x in (len(self._ones), *[self.layout.size] * order)]
+        # Each argument's own rows, and which of them every result has.
+        stacks = [np.ascontiguousarray(each).reshape(-1, each.shape[-1]) for each in arrays]
+        indices = [
+            (np.arange(len(stack)).reshape(each.shape[:-1]) + np.zeros(shape, int)).ravel()
+            for stack, each in zip(stacks, arrays, strict=True)
         ]
-        arrays = tuple(np.broadcast_to(each, (*shape, each.shape[-1])) for each in arrays)
         with jax.enable_x64(True):
             for first in range(0, count, size):
                 some = min(size, count - first)
-                at = np.unravel_index(np.arange(first, first + some), shape) if shape else ()
-                rows = tuple(np.empty((size, each.shape[-1])) for each in arrays)
-                for row, each in zip(rows, arrays, strict=True):
-                    row[:some] = each[at]
-                given = self._inputs, np.array(some), rows
-                if compiled not in self._programs:
-                    static = self._structure, compiled
-                    self._programs[compiled] = _derivatives.prepare(static, *given)
-                for whole, each in zip(results, self._programs[compiled](*given)[0], strict=False):
+                for row, stack, index in zip(rows, stacks, indices, strict=False):
+                    stack.take(index[first : first + some], 0, row[:some], "clip")
+                outputs = program(self._inputs, np.array(some), rows)[0]
+                for whole, each in zip(results, outputs, strict=False):
                     whole[first : first + some] = np.asarray(each)[:some]
         return [each.reshape(*shape, each.shape[-1]) for each in results]

@@ -18,9 +18,10 @@ from jaxtyping import Float
 from jaxeco.inference.marginal.conditional import conditional_mode
 from jaxeco.inference.marginal.integrand import Integrand, Values
 from jaxeco.inference.marginal.likelihood import Flat
-from jaxeco.inference.marginal.slots import ENTRIES
+from jaxeco.inference.marginal.patterns import ENTRIES
 
 MAX_NODES = 20_000
+_MANY, _NEAR = 7, 1e-5  # so many nodes need only be centred this near to the mode
 
 
 def default_nodes(width: int) -> int:
@@ -59,7 +60,9 @@ class Nodes:
         self, integrand: Integrand, values: Values, nodes: int, x: Flat | None = None
     ) -> None:
         self._integrand, self._values, effects = integrand, values, integrand.effects
-        self.mode = z, logdensity, at, precision = conditional_mode(integrand, values, x)
+        self.mode = z, logdensity, at, precision = conditional_mode(
+            integrand, values, x, _NEAR if nodes >= _MANY else 0
+        )
         points, weights = product_rule(nodes, effects.shape[1])
         self._points = np.column_stack([np.ones(len(points)), points])
         self._axes = np.column_stack([z, precision.roots.reshape(len(z), -1)])
@@ -100,8 +103,8 @@ class Nodes:
         """The gradient in the parameters, with z held still at each node."""
         integrand, effects = self._integrand, self._integrand.effects
         gradient, by_axis = integrand.layout.transposed(moments[0]), effects.from_cells(moments).T
-        for k, slope in zip(effects.theta, integrand.transform_slopes(self._values), strict=True):
-            gradient[k] += (by_axis * slope(self._axes)).sum()
+        slopes = integrand.transform_slopes(self._values)
+        gradient[effects.theta] += slopes.of([(by_axis * x(self._axes)).sum() for x in slopes.ends])
         return gradient
 
     def integral(self) -> tuple[float, Values]:

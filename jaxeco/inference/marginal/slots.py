@@ -11,47 +11,28 @@ which is linear in the entries of the H_g. Its transpose takes a covariance of t
 of each group's slots.
 """
 
+import itertools
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float, Int
 
 from jaxeco.core.blocks import rank_within
+from jaxeco.inference.marginal.patterns import (
+    ENTRIES,
+    Entries,
+    Pairs,
+    Sparse,
+    join,
+    ones_at,
+    pairs_of,
+    product,
+)
 
-Sparse = Any  # an array of scipy.sparse
-Pairs = tuple[Int[np.ndarray, " pairs"], Int[np.ndarray, " pairs"]]
 # Entry (k, m) belongs to slot m of them all, and the k-th slot of the same group.
 BySlot = Float[np.ndarray, "... reach slots"]
-ENTRIES = 2_000_000  # that are worked on at once
 _PASS = 10  # what a pass costs for each number of x, where a pair of a group's entries costs 1
-
-
-class Entries(NamedTuple):
-    """Of a sparse matrix."""
-
-    row: Int[np.ndarray, " entries"]
-    column: Int[np.ndarray, " entries"]
-    value: Float[np.ndarray, " entries"]
-
-    @classmethod
-    def joined(cls, pieces: list["Entries"]) -> "Entries":
-        return cls(*map(np.concatenate, zip(*pieces, strict=True)))
-
-    def where(self, kept: np.ndarray) -> "Entries":
-        return Entries(*(each[kept] for each in self))
-
-    def matrix(self, *shape: int) -> Sparse:
-        from scipy.sparse import csr_array
-
-        return csr_array((self.value, (self.row, self.column)), shape)
-
-
-def pairs_within(lengths: Int[np.ndarray, " runs"]) -> Pairs:
-    """Every ordered pair of positions in the same run, of runs that lie end to end."""
-    length, start = np.repeat(lengths, lengths), np.repeat(lengths.cumsum() - lengths, lengths)
-    one = np.repeat(np.arange(len(length)), length)
-    return one, np.arange(len(one)) + (start - length.cumsum() + length)[one]
 
 
 def _factored(
@@ -103,10 +84,11 @@ class Slots:
             self._dense = self._directions.toarray()
         a = a.where(np.argsort(self.group[a.row], kind="stable"))
         if pairs is None:
-            ones = Entries(self.group[a.row], a.column, np.ones(len(a.row)))
-            touched = ones.matrix(int(self.group.max(initial=0)) + 1, shape[1])
-            pairs = (touched.T @ touched).tocsr().sorted_indices().nonzero()
-        self.pairs = pairs[0].astype(int), pairs[1].astype(int)
+            touched = ones_at(
+                (self.group[a.row], a.column), self.group.max(initial=0) + 1, shape[1]
+            )
+            pairs = pairs_of(touched.T @ touched)
+        self.pairs = pairs
         self._to_pairs = self._map(a, shape[1])
         self._from_pairs = self._to_pairs.T
 
@@ -114,18 +96,20 @@ class Slots:
         """From the entries of the H_g to those of their sum."""
         from scipy.sparse import coo_array
 
-        keys, lengths = self.pairs[0] * effects + self.pairs[1], np.bincount(self.group[a.row])
-        shape, total = (len(keys), self.reach * len(self.group)), int((lengths**2).sum())
-        at = np.empty((2, total), np.int32 if max(shape) < 2**31 else int)
-        values, first, done = np.empty(total), 0, 0
-        stops = np.flatnonzero(np.diff((lengths**2).cumsum() // ENTRIES)) + 1
-        for some in np.split(lengths, stops):
-            one, other = (first + each for each in pairs_within(some))
-            here = slice(done, done + len(one))
+        keys, group = self.pairs[0] * effects + self.pairs[1], self.group[a.row]
+        ends = np.append(0, np.bincount(group)[group].cumsum())
+        shape = len(keys), self.reach * len(self.group)
+        at, values = (
+            np.empty((2, ends[-1]), np.int32 if max(shape) < 2**31 else int),
+            np.empty(ends[-1]),
+        )
+        stops = np.flatnonzero(np.diff(ends // ENTRIES)) + 1
+        for first, stop in itertools.pairwise([0, *stops, len(group)]):
+            (one, other), here = join(group[first:stop], group), slice(ends[first], ends[stop])
+            one = first + one
             at[0, here] = np.searchsorted(keys, a.column[one] * effects + a.column[other])
             at[1, here] = self.rank[a.row[one]] * len(self.group) + a.row[other]
             values[here] = a.value[one] * a.value[other]
-            first, done = first + some.sum(), here.stop
         return coo_array((values, tuple(at)), shape)
 
     def directions(self, copies: int = 1) -> Iterator[tuple[slice, Float[np.ndarray, "some size"]]]:
@@ -150,11 +134,3 @@ class Slots:
 
     def from_pairs(self, covariances: Float[np.ndarray, " pairs"]) -> BySlot:
         return np.reshape(self._from_pairs @ covariances, (self.reach, -1))
-
-
-def product(matrix: Sparse, x: Float[np.ndarray, "... columns"]) -> Float[np.ndarray, "... rows"]:
-    """The matrix times each vector."""
-    if x.ndim == 1:
-        return matrix @ x
-    rows = x.reshape(int(np.prod(x.shape[:-1])), x.shape[-1])
-    return (matrix @ rows.T).T.reshape(*x.shape[:-1], matrix.shape[0])

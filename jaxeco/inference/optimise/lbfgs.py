@@ -63,16 +63,18 @@ class _HostDirections:
         return np.full((_MEMORY + 1, 2, len(position)), np.nan)
 
     def update(self, gradient: np.ndarray, memory: np.ndarray, position: np.ndarray) -> Any:
-        from scipy.optimize import LbfgsInvHessProduct
-
         memory = np.concatenate([memory[1:], [[position, gradient]]])
         changes = np.diff(memory, axis=0)
         s, y = changes[(changes[:, 0] * changes[:, 1]).sum(1) > 0].swapaxes(0, 1)
         if not len(s):
             return gradient / max(np.linalg.norm(gradient), 1), memory
-        # SciPy begins with the identity, which suits units in which the last curvature is 1.
-        unit = np.sqrt(s[-1] @ y[-1] / (y[-1] @ y[-1]))
-        return unit**2 * LbfgsInvHessProduct(s / unit, y * unit).matvec(gradient), memory
+        # The matrix that the updates add up to (Byrd, Nocedal and Schnabel 1994).
+        products, scale = s @ y.T, s[-1] @ y[-1] / (y[-1] @ y[-1])
+        along = np.linalg.solve(np.triu(products), s @ gradient)
+        rest = scale * (gradient - along @ y)
+        return rest + np.linalg.solve(
+            np.triu(products).T, products.diagonal() * along - y @ rest
+        ) @ s, memory
 
 
 def _directions(position: Vector) -> Any:

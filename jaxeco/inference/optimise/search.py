@@ -25,6 +25,7 @@ MAX_PARAMETERS = 5_000
 RIVAL = 2.0  # of log-likelihood, which is 4 of AIC
 _PATIENCE = 80  # evaluations; a longer search goes on faster along the Hessian's axes
 _POLISHED = 4
+_ROUGH = 1e-3  # the slope at which a search that only looks for other maxima stops
 _FEW_PARAMETERS = 12  # more have more maxima, and get more starts in proportion
 _SAME = 1e-3  # of log-likelihood
 _SMALL, _SUBSAMPLE, _LARGE = 50_000, 12_000, 150_000  # values of the predictors
@@ -127,11 +128,11 @@ def _lead_from_subsample(
     few = few if problem.inputs.prior_weight else few.without_priors()
     held = {int(at): float(problem.inputs.held[at]) for at in np.flatnonzero(~problem.free)}
     optimiser = Optimiser(_capped(few.holding(held), mode.unconstrained))
-    same = optimiser.maximise(mode.unconstrained, steps, _PATIENCE, 1e-3)
+    same = optimiser.maximise(mode.unconstrained, steps, _PATIENCE, _ROUGH)
     own = mode._replace(
         unconstrained=same.position, logdensity=-same.value, root=mode.root / math.sqrt(share)
     )
-    tries = optimiser.maximise_elsewhere(own, starts, steps, _PATIENCE, 1e-3)
+    tries = optimiser.maximise_elsewhere(own, starts, steps, _PATIENCE, _ROUGH)
     for each in _usable(tries):
         apart, out = (
             np.abs(np.linalg.lstsq(steps, each.position - other)[0]).max(initial=0)
@@ -189,7 +190,9 @@ def find_maxima(
     else:
         others = _dispersed(problem.spec, centre, steps, starts - 1)
         capped = Optimiser(_capped(problem, base), integration)
-        tries = capped.maximise_elsewhere(mode, others, steps, budget)
+        # With effects each evaluation is costly, and a search that leads anywhere new is polished.
+        rough = [_ROUGH] if integration.nodes else []
+        tries = capped.maximise_elsewhere(mode, others, steps, budget, *rough)
     if mode is None and not _usable(tries):
         raise DataError(
             "The data are impossible, or the likelihood is not finite, at the starting values. "

@@ -121,9 +121,16 @@ def approximation(spec: Specification, mle: Estimate) -> Approximation:
     steps = 0.1 / np.maximum(np.abs(root[~parameters.unbounded]).max(0, initial=0), 1)
     points = parameters.domain.constrain(mle.mode.unconstrained + (root * steps).T)
     points = np.vstack([mle.values, np.where(mle.free, points, mle.values)])
-    error, *moved = laplace_errors(marginal_of(spec, mle).integrand, points)
-    se = np.linalg.norm(root, axis=1)
-    bias = np.abs(root @ ((np.array(moved) - error) / steps)) / np.where(se > 0, se, np.inf)
+    integrand, se = marginal_of(spec, mle).integrand, np.linalg.norm(root, axis=1)
+
+    def biases(errors: np.ndarray) -> np.ndarray:
+        return np.abs(root @ ((errors[1:] - errors[0]) / steps)) / np.where(se > 0, se, np.inf)
+
+    # A few draws are enough to show that the bias is nowhere near mattering.
+    bias = biases(laplace_errors(integrand, points, rough=True))
+    clear = bias.max(initial=0) < _BIAS / 4
+    error, *_ = errors = laplace_errors(integrand, points[:1] if clear else points)
+    bias = bias if clear else biases(errors)
     biased = [parameters.labels[at] for at in np.argsort(-bias) if bias[at] > _BIAS]
     return Approximation(float(error), tuple(biased), float(bias.max(initial=0)))
 
