@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 from jaxeco import collector as _collector
 
 with _collector.paused():
+    from jaxeco.batches import fit_each
     from jaxeco.data.captures.histories import CaptureHistories
     from jaxeco.data.readers import read_mark, read_presence
     from jaxeco.data.spatial.captures import SpatialCaptures, read_secr
@@ -84,6 +85,7 @@ __all__ = [
     "distance_sampling",
     "distributions",
     "dynamic_occupancy",
+    "fit_each",
     "from_numpyro",
     "jolly_seber",
     "known_fate",

@@ -33,8 +33,9 @@ Code = Literal[
     "small_groups", "small_mask", "truncated_sum", "unequal_sites", "unstable_growth",
     # Of what is asked of a fit.
     "checkpoint_behind", "clusters_ignored", "constant_in_derive", "degenerate_refits",
-    "extrapolation", "failed_refits", "lagged_response", "mean_of_effects", "narrow_bootstrap",
-    "pareto_k", "profile", "projection", "sparse_stratum", "sub_models", "weak_test",
+    "doubtful_fits", "extrapolation", "failed_fits", "failed_refits", "lagged_response",
+    "mean_of_effects", "narrow_bootstrap", "pareto_k", "profile", "projection", "sparse_stratum",
+    "sub_models", "weak_test",
     # Of a fit that was saved before warnings had codes.
     "saved",
 ]

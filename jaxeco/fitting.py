@@ -1,6 +1,7 @@
 """What `Model`'s methods share: checked options, and a run at a fine enough resolution."""
 
-from collections.abc import Callable, Mapping
+import contextlib
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -21,8 +22,9 @@ from jaxeco.inference.mcmc.sampling import (
     approximate,
 )
 from jaxeco.inference.possible import require_possible
-from jaxeco.inference.problem import choose_hardware
+from jaxeco.inference.problem import choose_hardware, on_device
 from jaxeco.inference.refinement import fit_with_refinement
+from jaxeco.runtime.meters import working
 from jaxeco.storage.checkpoints import CheckpointFile
 
 _MAX_NUMBERS = 1_000_000_000
@@ -59,11 +61,18 @@ def checked_config(
     return config
 
 
-def checked_options(
-    spec: Specification, dtype: Any, devices: Any, vectorize: Any, progress: Any
-) -> RunOptions:
-    hardware = choose_hardware(spec, dtype, devices)
-    return RunOptions(hardware, flag("vectorize", vectorize), flag("progress", progress))
+def checked_options(spec: Specification, dtype: Any, devices: Any, vectorize: Any) -> RunOptions:
+    return RunOptions(choose_hardware(spec, dtype, devices), flag("vectorize", vectorize))
+
+
+@contextlib.contextmanager
+def running(
+    what: str, spec: Specification, progress: Any, devices: Any = None, chains: int | None = None
+) -> Iterator[None]:
+    """Round a fit: its meter and its device. Maximum likelihood with effects is the host's work."""
+    copies = chains or int(spec.blocks is None)
+    with working(what, flag("progress", progress)), on_device(spec, devices, copies):
+        yield
 
 
 def open_checkpoint(

@@ -32,13 +32,18 @@ def _rebuild(model: Content) -> Specification:
 
 def _fit(spec: Specification, result: Maximum | Sample, content: Content) -> Fit:
     kept = schema.read_findings(content), content["model"]["probe"]
+    fit: Fit
     if isinstance(result, Maximum):
-        return MLFit(spec, result, *kept)
-    if result.candidates is None:
-        return BayesFit(spec, result, *kept)
-    if result.candidates.switches:
-        spec = spec.with_family(spec.family.switches()[0])
-    return Selection(spec, result, *kept)
+        fit = MLFit(spec, result, *kept)
+    elif result.candidates is None:
+        fit = BayesFit(spec, result, *kept)
+    else:
+        variant = (
+            spec.with_family(spec.family.switches()[0]) if result.candidates.switches else spec
+        )
+        fit = Selection(variant, result, *kept)
+    fit._platform = content.get("platform")
+    return fit
 
 
 def _is_the_model(spec: Specification, result: Maximum | Sample, probe: np.ndarray) -> bool:

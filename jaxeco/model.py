@@ -12,7 +12,7 @@ from jaxeco import fitting
 from jaxeco.core.candidates import borrowed_slope, choose_switches, list_candidates
 from jaxeco.core.specification import Point, Specification, simulation_stream
 from jaxeco.data.base import as_dataset
-from jaxeco.errors import DataError, choice, flag, listing, warn, whole
+from jaxeco.errors import DataError, choice, listing, warn, whole
 from jaxeco.inference.mcmc import blockwise, sampling
 from jaxeco.inference.optimise import sandwich
 from jaxeco.inference.optimise.pipeline import Settings, maximise
@@ -26,7 +26,6 @@ from jaxeco.results.comparison.averaging import Ranking
 from jaxeco.results.fits.maximum import MLFit, new_ml_fit
 from jaxeco.results.fits.posterior import BayesFit, new_bayes_fit
 from jaxeco.results.fits.selection import Selection, new_selection
-from jaxeco.runtime.meters import working
 from jaxeco.storage import checkpoints
 
 Path = str | os.PathLike[str]
@@ -80,7 +79,8 @@ class Model(display.Printable):
             cluster: With "robust": a column, or several, whose groups are the independent units.
             nodes: Gauss-Hermite nodes along each random effect; 1 is Laplace's approximation.
             dtype: "float64", or "float32" for the large arrays, which suits a GPU.
-            devices: "all", or a list of JAX devices, to split the sites over.
+            devices: "cpu" or "gpu"; by default a GPU gets only large work. With "all", or a list of
+                JAX devices, the sites are split over them.
             progress: Whether to show a clock. By default a long fit does, on a terminal or in a
                 notebook.
 
@@ -102,7 +102,7 @@ class Model(display.Printable):
             raise DataError('cluster goes with se="robust". Pass both, or neither.')
         clusters = sandwich.clusters_of(spec, cluster) if se == "robust" else None
         settings = Settings(hardware, integration, held, start_at, count, clusters)
-        with working(flag("progress", progress), "maximising"):
+        with fitting.running("maximising", spec, progress, devices):
             return new_ml_fit(*maximise(spec, settings))
 
     def sample(
@@ -135,8 +135,10 @@ class Model(display.Printable):
             draws: Draws to keep from each chain.
             warmup: Tuning iterations before them. By default 300, or more for a harder model.
             chains: They start dispersed, and run on all cores.
-            seed: The same seed gives the same draws on the same machine and versions.
-            progress: Whether to show a bar. By default, on a terminal or in a notebook.
+            seed: The same seed gives the same draws on the same CPU and versions. On a GPU, sums
+                over random effects or listed visits vary in their last digits, and the draws too.
+            progress: Whether to show a bar. By default a long run does, on a terminal or in a
+                notebook.
             checkpoint: A file in which the run keeps its state. The same call goes on from it.
             fixed: Values to hold, by label.
             target_accept: For NUTS and blocks; usually 0.8. Raise it if there are divergences.
@@ -144,7 +146,8 @@ class Model(display.Printable):
                 and "single" one at a time, each together with those that are correlated with it.
             thin: For the random walk: sweeps for each draw. By default it grows with the model.
             dtype: "float64", or "float32" for the large arrays, which suits a GPU.
-            devices: "all", or a list of JAX devices, to split the sites over.
+            devices: "cpu" or "gpu"; by default a GPU gets only large work. With "all", or a list of
+                JAX devices, the sites are split over them.
             vectorize: Whether the chains run as one vectorised program, and not in threads. By
                 default, on an accelerator.
 
@@ -175,28 +178,33 @@ class Model(display.Printable):
             thin=None if thin is None else whole("thin", thin),
         )
         held, labels = self._held(spec, fixed, sampling=True), spec.parameters.labels
-        options = fitting.checked_options(spec, dtype, devices, vectorize, progress)
+        options = fitting.checked_options(spec, dtype, devices, vectorize)
+        running = fitting.running("sampling", spec, progress, devices, config.chains)
         if len(held) == len(labels) and spec.blocks is None and spec.nuisance is None:
             if method != "nuts" or any(x is not None for x in (checkpoint, target_accept)):
                 raise DataError(
                     "This model has nothing left for MCMC: its draws are exact and independent. "
                     "Leave out method, target_accept and checkpoint."
                 )
-            spec, drawn = fit_with_refinement(
-                spec, lambda spec: sampling.repeat(spec, config, held), lambda drawn: drawn.flat
-            )
-            return new_bayes_fit(spec, drawn, config)
+            with running:
+                spec, drawn = fit_with_refinement(
+                    spec, lambda spec: sampling.repeat(spec, config, held), lambda drawn: drawn.flat
+                )
+                return new_bayes_fit(spec, drawn, config)
         call = {"dtype": options.hardware.dtype, "fixed": {labels[at]: held[at] for at in held}}
         config, file = fitting.open_checkpoint(checkpoint, spec, config, **call)
-        spec, drawn = fitting.run_chains(
-            spec,
-            options,
-            held,
-            file,
-            lambda spec, options, laplace: sampling.sample(spec, config, options, held, laplace),
-            piloted=config.method == "blocks" or None,
-        )
-        return new_bayes_fit(spec, drawn, config)
+        with running:
+            spec, drawn = fitting.run_chains(
+                spec,
+                options,
+                held,
+                file,
+                lambda spec, options, laplace: sampling.sample(
+                    spec, config, options, held, laplace
+                ),
+                piloted=config.method == "blocks" or None,
+            )
+            return new_bayes_fit(spec, drawn, config)
 
     def select(
         self,
@@ -254,17 +262,18 @@ class Model(display.Printable):
             warn("formula_reading", f"select: {fault}")
         config = fitting.checked_config(spec, "nuts", draws, warmup, chains, seed, target_accept)
         start = choice("start", start, ["dispersed", "null", "full"])
-        options = fitting.checked_options(spec, dtype, devices, vectorize, progress)
+        options = fitting.checked_options(spec, dtype, devices, vectorize)
         priors = dict(zip(terms.labels, terms.prior.tolist(), strict=True))
         call = {"dtype": options.hardware.dtype, "terms": priors, "start": start}
-        spec, drawn = fitting.run_chains(
-            spec,
-            options,
-            {},
-            fitting.open_checkpoint(checkpoint, spec, config, **call)[1],
-            lambda spec, options, laplace: select(spec, terms, start, config, options, laplace),
-        )
-        return new_selection(spec, drawn, config, terms)
+        with fitting.running("sampling", spec, progress, devices, config.chains):
+            spec, drawn = fitting.run_chains(
+                spec,
+                options,
+                {},
+                fitting.open_checkpoint(checkpoint, spec, config, **call)[1],
+                lambda spec, options, laplace: select(spec, terms, start, config, options, laplace),
+            )
+            return new_selection(spec, drawn, config, terms)
 
     def dredge(
         self,
@@ -291,7 +300,8 @@ class Model(display.Printable):
             {'detection[visit]': 0.26}
         """
         spec, fit = self._whole("dredge"), functools.partial(self.mle, progress=False)
-        return dredging.dredge(spec, fit, by, force, c_hat, flag("progress", progress))
+        with fitting.running("sub-models", spec, progress):
+            return dredging.dredge(spec, fit, by, force, c_hat)
 
     def power(
         self, coef: Any, replicates: int = 200, level: float = 0.95, *, seed: int = 0
@@ -319,7 +329,8 @@ class Model(display.Printable):
         """
         spec, count = self._whole("power"), whole("replicates", replicates, most=MAX_REPLICATES)
         given = fitting.values_for_all(spec, coef), fitting.integration_for(spec, None)
-        return power.power(spec, *given, count, level, whole("seed", seed, least=0))
+        with fitting.running("replicates", spec, None):
+            return power.power(spec, *given, count, level, whole("seed", seed, least=0))
 
     def simulate(self, coef: Any, seed: int = 0) -> Any:
         """New data of the same design, with new latent states and random effects.

@@ -16,6 +16,8 @@ from jaxeco.core.parts import Arrays
 from jaxeco.core.protocols import DependentStates, Derives, LatentStates
 from jaxeco.core.specification import Point, Specification
 from jaxeco.runtime.devices import Hardware, in_threads
+from jaxeco.runtime.lanes import in_lanes
+from jaxeco.runtime.meters import counted
 from jaxeco.runtime.programs import Program
 
 _ENTRIES = 2_000_000
@@ -26,7 +28,7 @@ FILLER = 700
 
 @Program
 def _logliks(family: Family, eta: Arrays, extras: Arrays, obs: Any) -> Array:
-    return jax.lax.map(lambda point: family.loglik(point[0], point[1], obs), (eta, extras))
+    return in_lanes(lambda point: family.loglik(point[0], point[1], obs), (eta, extras))
 
 
 @Program
@@ -36,13 +38,11 @@ def _latents(
     """The weighted sum over the points. Any that only fill the batch come last, with weight 0."""
     family, size = static
 
-    def at(i: Any) -> Array:
-        one_eta, one_extras = jax.tree.map(lambda each: each[i], (eta, extras))
-        pmf = family.latent(one_eta, one_extras, obs, size)
-        return jnp.where(weights[i] > 0, weights[i] * pmf, 0)
+    def one(point: Any) -> Array:
+        eta, extras, weight = point
+        return jnp.where(weight > 0, weight * family.latent(eta, extras, obs, size), 0)
 
-    zeros, real = jnp.zeros(jax.eval_shape(at, 0).shape), (weights > 0).any(1).sum()
-    return jax.lax.fori_loop(0, real, lambda i, total: total + at(i), zeros)
+    return in_lanes(one, (eta, extras, weights), (weights > 0).any(1).sum(), summed=True)
 
 
 @Program
@@ -63,7 +63,7 @@ def _states(
         below = (jnp.cumsum(pmf, 0) < (1 - 1e-7) * jax.random.uniform(key, pmf.shape[1:])).sum(0)
         return jnp.where(below < size, below, jnp.inf) + 0 * pmf[0]
 
-    return jax.lax.map(one, (eta, extras, seeds))
+    return in_lanes(one, (eta, extras, seeds))
 
 
 @Program
@@ -75,7 +75,7 @@ def _conditionals(
         key = jax.random.wrap_key_data(seed, impl="threefry2x32")
         return {**family.report(extras), **family.conditional(key, eta, extras, obs)}
 
-    return jax.lax.map(one, (eta, extras, seeds))
+    return in_lanes(one, (eta, extras, seeds))
 
 
 def observations(observed: Observed) -> Any:
@@ -127,7 +127,7 @@ def _batches(
         return work(eta, extras, obs, np.where(real, positions, 0), real)
 
     firsts, workers = range(0, count, size), Hardware().workers
-    for start in range(0, len(firsts), workers):
+    for start in counted(range(0, len(firsts), workers)):
         some = firsts[start : start + workers]
         yield from in_threads(batch, some, len(some))
 

@@ -1,5 +1,6 @@
 """A model's arrays on their devices, with some parameters held and the priors on or off."""
 
+import contextlib
 import math
 from collections.abc import Mapping
 from dataclasses import replace
@@ -11,17 +12,29 @@ from jax.sharding import Mesh
 from jaxtyping import Bool, Float
 
 from jaxeco.core.density import Inputs, Structure
+from jaxeco.core.evaluation import cells
 from jaxeco.core.packing import Budget, pack
 from jaxeco.core.specification import Specification
 from jaxeco.core.support import Support
 from jaxeco.errors import DataError, choice
-from jaxeco.runtime.devices import Hardware, default_device
+from jaxeco.runtime.devices import Hardware, default_device, device_for
+
+
+def _is_one(devices: Any) -> bool:
+    return isinstance(devices, str) and devices in ("cpu", "gpu")
+
+
+def on_device(spec: Specification, devices: Any = None, copies: int = 1) -> Any:
+    """A context for work on so many copies of the model at once: 0 if it is the host's."""
+    if spec.data.local or not (devices is None or _is_one(devices)):
+        return contextlib.nullcontext()
+    return jax.default_device(device_for(devices, copies * cells(spec)))
 
 
 def choose_hardware(spec: Specification, dtype: Any, devices: Any) -> Hardware:
     name, local = getattr(dtype, "__name__", str(dtype)), spec.data.local
     name = choice("dtype", name, ["float64", "float32"])
-    if devices is None and not local:
+    if (devices is None or _is_one(devices)) and not local:
         return Hardware(name)
     if not spec.family.traits.separable:
         raise DataError(f"devices: {spec.about.title} cannot be split over devices.")
@@ -29,7 +42,9 @@ def choose_hardware(spec: Specification, dtype: Any, devices: Any) -> Hardware:
         devices = jax.devices()
     usable = isinstance(devices, list | tuple) and all(isinstance(d, jax.Device) for d in devices)
     if not usable or not devices or (local and len(devices) != jax.device_count()):
-        raise DataError('devices must be "all" or, without local_rows, a list from jax.devices().')
+        raise DataError(
+            'devices must be "all" or, without local_rows, "cpu", "gpu" or a list from jax.devices().'
+        )
     return Hardware(name, Mesh(np.array(devices), ("units",)))
 
 

@@ -269,12 +269,12 @@ def _draw_next(key: PRNGKeyArray, dynamics: str, rates: Rates, n: Array) -> Arra
 
 
 def draw_paths(
-    key: PRNGKeyArray, dynamics: str, chain: Dynamics, unvisited: Float[Array, " sites"]
+    key: PRNGKeyArray, dynamics: str, chain: Dynamics, unvisited: Float[Array, " sites"] | None
 ) -> Float[Array, "seasons sites"]:
     """One joint draw of N given the counts: backwards from the last visit, and onwards from it.
 
-    A site with no visit starts at `unvisited`. No range bounds a forecast, which is infinite only
-    if it has exploded.
+    A site with no visit starts at `unvisited`, which is None if every site is visited to the end.
+    No range bounds a forecast, which is infinite only if it has exploded.
     """
     move, size = _mover(dynamics, chain), len(chain.initial)
     filtered, seasons = _filtered(move, chain), jnp.arange(len(chain.informed))
@@ -286,12 +286,16 @@ def draw_paths(
         return (np.arange(size)[:, None] == n).astype(filtered.dtype)
 
     def back(after: Array, t: Array) -> tuple[Array, Array]:
-        weights = (filtered[t] * jnp.where(onward[t], _back(move, t, exactly(after)), 1)).cumsum(0)
-        drawn = (weights < uniform[t] * weights[-1]).sum(0)
+        weights = filtered[t] * jnp.where(onward[t], _back(move, t, exactly(after)), 1)
+        # On a CPU, `cumsum` takes several times as long as this product.
+        sums = np.tri(size, dtype=weights.dtype) @ weights
+        drawn = (sums < uniform[t] * sums[-1]).sum(0)
         return drawn, drawn
 
     start = jnp.zeros(uniform.shape[1], int)
     past = jax.lax.scan(back, start, seasons, reverse=True)[1]
+    if unvisited is None:
+        return past.astype(filtered.dtype)
 
     def ahead(before: Array, t: Array) -> tuple[Array, Array]:
         forecast = _draw_next(keys[t], dynamics, _rates_at(chain, t - 1), before)

@@ -41,7 +41,7 @@ def power(
         shift = np.outer((origins(other) - real)[parameters.shown], [1, 0, 1, 1])
         return fit.summary(level).to_numpy() + (shift if found.mode.converged else np.nan)
 
-    tables = Replicates(replicates, seed).each(one, settings.hardware.workers)
+    tables = Replicates(replicates, seed).each(one, spec)
     estimates, se, lower, upper = np.transpose(tables, (2, 0, 1))
     true, has = truth[parameters.shown], np.isfinite(se)
     count = np.where(has.any(0), has.sum(0), np.nan)

@@ -130,12 +130,18 @@ def read(path: Path, device: Any) -> Any | None:
 
 
 def write(path: Path, compiled: Any) -> None:
-    """Keep a program, and drop the least recently used beyond the size limit. Never fails."""
+    """Keep a program, if it can be kept."""
     with contextlib.suppress(Exception):
         program = serialize_executable.serialize(compiled)
         content = pickle.dumps((program, "custom-call" in compiled.as_text()))
+        keep(path, hashlib.sha256(content).digest() + content)
+
+
+def keep(path: Path, content: bytes) -> None:
+    """Write an entry, and drop the least recently used beyond the size limit. Never fails."""
+    with contextlib.suppress(OSError):
         with tempfile.NamedTemporaryFile(dir=path.parent, delete=False) as file:
-            file.write(hashlib.sha256(content).digest() + content)
+            file.write(content)
         os.replace(file.name, path)
         kept = 0
         statuses = {each: each.stat() for each in path.parent.iterdir()}

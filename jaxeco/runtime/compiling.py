@@ -3,22 +3,32 @@
 import contextlib
 import functools
 import math
+import os
 import re
+import signal
+import subprocess
+import sys
 import threading
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
-import jax.numpy as jnp
-import jaxlib
+
+from jaxeco.runtime import cache, kernel
+from jaxeco.runtime.kernel import as_one_kernel as _as_one_kernel
 
 # Tracing runs users' code, and NumPyro keeps its handlers on one stack for all threads.
 _TRACING = threading.RLock()
 # Larger data gain more from XLA's threads and libraries than from one kernel.
 _SMALL_BYTES = 4_000_000
 _TINY_BYTES, _LONG_BYTES = 120_000, 1_000_000
-# The mark is internal to XLA, so it is used only with the releases that the tests have passed on.
-_TRIED = ("0.10.2", "0.12.1")
+_TRIAL_SECONDS = 60
+# Loops and branches run inside a CUDA graph, so that the host need not wait on each pass.
+GPU_OPTIONS = {
+    "xla_gpu_enable_command_buffer": "FUSION,CUBLAS,CUBLASLT,CUSTOM_CALL,WHILE,CONDITIONAL",
+    "xla_gpu_graph_min_graph_size": 1,
+}
 _REFUSALS = RuntimeError, ValueError, TypeError
 # What XLA runs through a library, and so cannot put inside a kernel.
 _LIBRARY = re.compile(r"custom_call|\.(sort|fft|convolution|top_k|triangular_solve|cholesky)\b")
@@ -41,27 +51,53 @@ def _fits_in_a_kernel(text: str) -> bool:
     return not (_LIBRARY.search(text) or any(scatters) or heavy)
 
 
-def _as_one_kernel(function: Callable[..., Any], *arrays: Any) -> tuple[Any, Any]:
-    """XLA aborts on a kernel with an argument that it does not read, so this one reads them all."""
-    from jax.experimental.xla_metadata import set_xla_metadata
+@functools.cache
+def _trial() -> Callable[[], bool]:
+    """Begin the trial of one kernel, unless the cache has its verdict. A call waits for that."""
+    path = cache.entry("the trial of one kernel", None, None, jax.local_devices(backend="cpu")[0])
+    with contextlib.suppress(OSError):
+        if path is not None:
+            return (path.read_text() == kernel.PASSED).__bool__
 
-    leaves, tree = jax.tree.flatten(arrays)
+    def run() -> bool:
+        command = [sys.executable, "-P", kernel.__file__]
+        try:
+            done = subprocess.run(
+                command,
+                capture_output=True,
+                timeout=_TRIAL_SECONDS,
+                stdin=subprocess.DEVNULL,
+                env=os.environ | {"JAX_PLATFORMS": "cpu"},
+            )
+        except (OSError, TypeError, subprocess.TimeoutExpired):  # such as in an embedded Python
+            return False
+        passed = kernel.PASSED.encode() in done.stdout
+        if path is not None and done.returncode != -signal.SIGINT:
+            cache.keep(path, kernel.PASSED.encode() * passed)
+        return passed
 
-    @jax.jit
-    def kernel(given: list[Any]) -> tuple[Any, Any]:
-        whole = [
-            jnp.zeros(leaf.shape, leaf.dtype) if each is None else each
-            for leaf, each in zip(leaves, given, strict=True)
-        ]
-        read = sum(each.ravel()[0].astype(float) for each in given if each is not None)
-        return function(*jax.tree.unflatten(tree, whole)), read
+    return ThreadPoolExecutor(1).submit(run).result
 
-    results = kernel([leaf if leaf.size else None for leaf in leaves])
-    return set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
+
+def _compiled(lowered: Any, *options: dict[str, Any]) -> Any:
+    """XLA takes no notice of Ctrl-C, so it works in a thread, while this one waits and does."""
+    # JAX's settings belong to a thread, and some of them bear on compiling.
+    settings = jax.config.jax_enable_x64, jax.config.jax_default_device  # type: ignore[attr-defined]
+
+    def work() -> Any:
+        with jax.enable_x64(settings[0]), jax.default_device(settings[1]):
+            return lowered.compile(*options)
+
+    executor = ThreadPoolExecutor(1)
+    try:
+        return executor.submit(work).result()
+    finally:
+        executor.shutdown(wait=False)
 
 
 def _lower(function: Any, arrays: Any) -> Any:
-    with _TRACING:
+    # A GPU would multiply float32 matrices with ten bits of precision.
+    with _TRACING, jax.default_matmul_precision("highest"):
         return function.lower(*arrays)
 
 
@@ -70,17 +106,28 @@ def compile_for(
 ) -> Any:
     """A program whose first result is the function's. On a CPU, a small `loop` becomes one kernel.
 
-    XLA otherwise launches some 150 kernels for each leapfrog step, which takes as long as the
-    arithmetic does. It merges tiny loops by itself, and marks them as is done here.
-
     LLVM's first level of optimising runs as fast as its third, and compiles a third sooner. A
     `brief` program on tiny data runs for a millisecond, and is not optimised at all.
     """
     traced = jax.jit(function)
     plain = jax.jit(lambda *each: (traced(*each), None))
+    options = _cpu_options(size := sum(x.nbytes for x in jax.tree.leaves(arrays)), brief=brief)
     if platform != "cpu":
-        return _lower(plain, arrays).compile()
-    size = sum(leaf.nbytes for leaf in jax.tree.leaves(arrays))
+        options = GPU_OPTIONS
+    elif loop and size < _SMALL_BYTES:
+        passed = _trial()
+        with contextlib.suppress(ImportError, *_REFUSALS):
+            lowered = _lower(jax.jit(functools.partial(_as_one_kernel, traced)), arrays)
+            if _fits_in_a_kernel(lowered.as_text()) and passed():
+                return _compiled(lowered, options | kernel.OPTIONS)
+    lowered = _lower(plain, arrays)
+    # A later XLA may have renamed an option. A real fault comes back without them.
+    with contextlib.suppress(*_REFUSALS):
+        return _compiled(lowered, options)
+    return _compiled(lowered)
+
+
+def _cpu_options(size: int, *, brief: bool) -> dict[str, Any]:
     options: dict[str, Any] = {
         "xla_cpu_prefer_vector_width": 512,
         "xla_backend_optimization_level": 0 if brief and size < _TINY_BYTES else 1,
@@ -88,13 +135,4 @@ def compile_for(
     if jax.__version_info__ < (0, 11):
         # The older ones compile in half the time, but leave some long loops unvectorised.
         options["xla_cpu_use_fusion_emitters"] = size > _LONG_BYTES
-    if loop and size < _SMALL_BYTES and jax.__version__ == jaxlib.__version__ in _TRIED:
-        lowered = _lower(jax.jit(functools.partial(_as_one_kernel, traced)), arrays)
-        if _fits_in_a_kernel(lowered.as_text()):
-            with contextlib.suppress(*_REFUSALS):
-                return lowered.compile(options | {"xla_cpu_experimental_ynn_fusion_type": ""})
-    lowered = _lower(plain, arrays)
-    # A later XLA may have renamed an option. A real fault comes back without them.
-    with contextlib.suppress(*_REFUSALS):
-        return lowered.compile(options)
-    return lowered.compile()
+    return options

@@ -1,9 +1,12 @@
 """The devices that run a fit, the precision of its arrays, and the threads that feed them."""
 
+import contextlib
+import contextvars
 import os
 import sys
-from collections.abc import Callable, Iterable
-from concurrent.futures import ThreadPoolExecutor
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -14,7 +17,13 @@ from jaxeco.errors import DataError
 
 T = TypeVar("T")
 _TINY = 100_000  # bytes, which a call takes from the host sooner than they can be placed
+_WORTH_A_GPU = 200_000  # values of the predictors, in all the chains
+_AS_ON_A_GPU = contextvars.ContextVar("as on a GPU", default=False)
+_STOPS = contextvars.ContextVar[tuple[threading.Event, ...]]("stops", default=())
 
+# JAX would take three quarters of a card for the first process to touch it.
+if not any(name.startswith(("XLA_PYTHON_CLIENT_", "XLA_CLIENT_")) for name in os.environ):
+    os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"
 
 _first_process: list[int] = []  # the one in which JAX's threads were started
 
@@ -53,21 +62,73 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def accelerated() -> bool:
+    """Whether work should be laid out for a GPU: wide, and with few calls."""
+    return _AS_ON_A_GPU.get() or default_device().platform != "cpu"
+
+
+@contextlib.contextmanager
+def as_on_a_gpu() -> Iterator[None]:
+    """A GPU's code paths on any device, to test them and to compile them."""
+    token = _AS_ON_A_GPU.set(True)
+    try:
+        yield
+    finally:
+        _AS_ON_A_GPU.reset(token)
+
+
+def spare_bytes() -> int:
+    """What one batch may fill. It must never vary, since programs are built on it."""
+    return (default_device().memory_stats() or {}).get("bytes_limit", 4 * 2**30) // 4
+
+
+def device_for(wanted: str | None, work: int) -> Any:
+    """The "cpu" or the "gpu". By default a GPU gets only large work, unless JAX is told to."""
+    usual = default_device()
+    if wanted is None:
+        chosen = jax.config.jax_default_device is not None  # type: ignore[attr-defined]
+        if chosen or work >= _WORTH_A_GPU:
+            return usual
+    if usual.platform == (wanted or "cpu"):
+        return usual
+    try:
+        return jax.local_devices(backend=wanted or "cpu")[0]
+    except RuntimeError:
+        if wanted is None:  # JAX_PLATFORMS leaves the CPU out
+            return usual
+        cure = (
+            "Install jaxeco[cuda13], or jaxeco[cuda12] for an older driver"
+            if wanted == "gpu"
+            else "Add it to JAX_PLATFORMS"
+        )
+        raise DataError(
+            f"devices={wanted!r}: JAX finds none here. {cure}; or leave devices out."
+        ) from None
+
+
+def stop_if_told() -> None:
+    """In a worker thread, which Ctrl-C does not reach: end work that nobody is waiting for."""
+    if any(each.is_set() for each in _STOPS.get()):
+        raise CancelledError
+
+
 def in_threads(function: Callable[[Any], T], items: Iterable[Any], workers: int) -> list[T]:
     """`map`, on several cores: compiled programs run outside Python's lock."""
     if workers <= 1:
         return [function(item) for item in items]
-    device = default_device()
+    device, context, stop = default_device(), contextvars.copy_context(), threading.Event()
 
     def work(item: Any) -> T:
+        _STOPS.set((*_STOPS.get(), stop))
         with jax.default_device(device):
             return function(item)
 
     executor = ThreadPoolExecutor(workers)
     try:
-        return list(executor.map(work, items))
+        return list(executor.map(lambda item: context.copy().run(work, item), items))
     finally:
-        executor.shutdown(cancel_futures=True)
+        stop.set()
+        executor.shutdown(wait=False, cancel_futures=True)
 
 
 class Hardware(NamedTuple):
@@ -79,7 +140,7 @@ class Hardware(NamedTuple):
     @property
     def workers(self) -> int:
         """Calls to make at once. Devices that work together must get theirs in one order."""
-        return cores() if self.mesh is None and default_device().platform == "cpu" else 1
+        return cores() if self.mesh is None and not accelerated() else 1
 
     def shards(self, *, local: bool) -> int:
         """Into how many equal parts this host's arrays are split."""

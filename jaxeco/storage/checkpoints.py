@@ -15,9 +15,8 @@ from typing import Any, Self
 import jax
 import numpy as np
 
-from jaxeco import FitWarning
 from jaxeco.core.specification import Specification
-from jaxeco.errors import DataError, warn
+from jaxeco.errors import DataError, FitWarning, warn
 from jaxeco.formula.expressions import FORMAT_2
 from jaxeco.inference.mcmc.progress import Snapshot
 from jaxeco.inference.mcmc.reparameterisation import Guide

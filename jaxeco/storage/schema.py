@@ -283,19 +283,23 @@ def _read_sample(stored: Content, at: np.ndarray, order: np.ndarray) -> Sample:
     )
 
 
-def write_fit(
-    spec: Specification, result: Maximum | Sample, findings: list[Finding], probe: np.ndarray | None
-) -> Content:
+def write_model(spec: Specification, probe: np.ndarray | None) -> Content:
     """`probe` holds log-likelihoods by which to know a model that the file cannot describe."""
     assert spec.recipe is not None
     return {
-        "model": {
-            "constructor": spec.recipe.constructor,
-            "data": all_rows(records_of(spec.recipe.data)).state(),
-            "options": _plain(spec.recipe.options),
-            "resolution": write_resolution(spec),
-            "probe": probe,
-        },
+        "constructor": spec.recipe.constructor,
+        "data": all_rows(records_of(spec.recipe.data)).state(),
+        "options": _plain(spec.recipe.options),
+        "resolution": write_resolution(spec),
+        "probe": probe,
+    }
+
+
+def write_fit(
+    spec: Specification, result: Maximum | Sample, findings: list[Finding], probe: np.ndarray | None
+) -> Content:
+    return {
+        "model": write_model(spec, probe),
         "parameters": spec.parameters.labels,
         "effects": write_effect_names(spec),
         "maximum": _write_maximum(spec, result) if isinstance(result, Maximum) else None,

@@ -219,7 +219,7 @@ def _tailored(spec: Specification[SurveyRecords], family: OpenNMixture, hold: An
         predictor = spec.predictors[name]
         columns = [*predictor.encoding.formula.columns, *condition_columns(hold, name)]
         axes |= {axis for column in columns for axis in data.groups.varies_along(column)}
-        # The integrators give each site its own copy of a random effect.
+        # The integrators move each site's predictor by itself.
         axes |= {"site"} if predictor.effects else set()
     family = replace(family, by_site="site" in axes, by_season="season" in axes).sized_for(data)
     if not family.sums.fits(data):

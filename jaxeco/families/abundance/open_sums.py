@@ -20,6 +20,7 @@ from jaxeco.kernels import open_nmixture as kernel
 from jaxeco.kernels import trend, trend_grid
 from jaxeco.kernels.numerics import softplus
 from jaxeco.kernels.visits import RECTANGLE, Visits
+from jaxeco.runtime.hosts import gather_for
 from jaxeco.runtime.programs import Program
 
 MAX_SIZE = 1_024
@@ -34,6 +35,7 @@ class OpenCounts(NamedTuple):
     constant: Float[Any, " sites"] = None  # for `Windows`, as the rest are
     distinct: Float[Any, "seasons tallies sites"] = None
     times: Float[Any, "seasons tallies sites"] = None
+    unfinished: Bool[Any, " sites"] = None  # if any site's last visit is before the last season
     visits: Visits = RECTANGLE
 
 
@@ -42,9 +44,9 @@ def first_size(data: SurveyRecords) -> int:
 
 
 def _observe(data: SurveyRecords, **by_site: Any) -> Observed:
-    return observe_visits(
-        data, OpenCounts(np.nan_to_num(data.y), data.made, informed(data), **by_site)
-    )
+    known = informed(data)
+    by_site |= {} if all(gather_for(data)(bool(known.all()))) else {"unfinished": ~known[:, -1]}
+    return observe_visits(data, OpenCounts(np.nan_to_num(data.y), data.made, known, **by_site))
 
 
 def _detections(eta: Arrays, obs: OpenCounts) -> tuple[Array, Array]:
@@ -122,6 +124,8 @@ class Range:
         self, key: PRNGKeyArray, eta: Arrays, extras: Arrays, obs: OpenCounts
     ) -> Float[Array, "seasons sites"]:
         keys, chain = jax.random.split(key), self.chain(eta, extras, obs, ahead=True)
+        if obs.unfinished is None:
+            return kernel.draw_paths(keys[1], self.dynamics, chain, None)
         mixing = (extras.get(name) for name in ("dispersion", "zero_inflation"))
         unvisited = kernel.draw_initial(keys[0], eta["abundance"].astype(float), *mixing)
         return kernel.draw_paths(keys[1], self.dynamics, chain, unvisited)

@@ -12,6 +12,7 @@ from jaxeco.data.captures.histories import CaptureHistories
 from jaxeco.errors import DataError, recording
 from jaxeco.io.names import label
 from jaxeco.model import Model, specification_of
+from jaxeco.runtime.meters import working
 
 P = ParamSpec("P")
 
@@ -63,7 +64,7 @@ def constructor(
                 )
             if isinstance(data, CaptureHistories):
                 records_of(data).require(name, forms)
-            with recording() as said:
+            with working("building the model"), recording() as said:
                 model = function(*args, **kwargs)
             kept = {key: _kept(value) for key, value in options.items()}
             recipe = Recipe(name, data, kept, functools.partial(_specify, name))

@@ -31,7 +31,9 @@ from jaxeco.inference.marginal.patterns import (
     pairs_of,
     with_data,
 )
+from jaxeco.runtime.blas import usual_threads
 
+_LARGE = 1_500  # effects in a dense rest that gains from several cores
 _FEW = 8  # levels that a transform may mix and still count as sparse
 
 
@@ -158,9 +160,13 @@ class Elimination:
         half = transform.mix(self._schur.toarray(), transposed=True)
         precision = transform.mix(np.ascontiguousarray(half.T), transposed=True)
         precision[np.diag_indices(len(plan.mixed))] += 1 + ridge
-        self._lower = cholesky(precision.T, lower=True, overwrite_a=True, check_finite=False)
+        with self._threads():
+            self._lower = cholesky(precision.T, lower=True, overwrite_a=True, check_finite=False)
         if not np.isfinite(self.log_determinant):
             raise np.linalg.LinAlgError("not finite")
+
+    def _threads(self) -> contextlib.AbstractContextManager[None]:
+        return usual_threads() if len(self._rest) > _LARGE else contextlib.nullcontext()
 
     def _triangular(self, x: np.ndarray, *, transposed: bool = False) -> np.ndarray:
         from scipy.linalg import solve_triangular
@@ -195,7 +201,8 @@ class Elimination:
         """H^-1 there, with the mixed effects as b in its rows; and in its columns too."""
         from scipy.linalg.lapack import dpotri
 
-        upper = (dpotri(self._lower, lower=1)[0] if len(self._rest) else self._lower).T
+        with self._threads():
+            upper = (dpotri(self._lower, lower=1)[0] if len(self._rest) else self._lower).T
         inverse = upper + upper.T
         inverse[np.diag_indices(len(upper))] /= 2
         by_rows = self.transform.mix(inverse)

@@ -8,7 +8,6 @@ other way, so the programs here serve every formula on one data set. The host do
 is linear in the parameters theta and in the random effects b.
 """
 
-import functools
 import math
 from collections.abc import Callable
 from dataclasses import replace
@@ -24,6 +23,8 @@ from jaxeco.core.density import Inputs, Structure
 from jaxeco.core.design import Design
 from jaxeco.core.protocols import Mirrored
 from jaxeco.inference.problem import Problem
+from jaxeco.runtime.devices import stop_if_told
+from jaxeco.runtime.lanes import in_lanes
 from jaxeco.runtime.programs import Program
 
 Flat = Float[np.ndarray, "... size"]
@@ -33,51 +34,47 @@ _SMALL = 4_000
 _BATCH, _MOST_ROWS = 16_000, 32  # numbers, and points, in one call
 
 
-def _terms(structure: Structure, inputs: Inputs, x: Array) -> Array:
-    x = x.astype(inputs.weights.dtype)
-
-    def take(shapes: Any) -> dict[str, Array]:
-        nonlocal x
-        arrays = {}
-        for name, shape in shapes:
-            arrays[name], x = x[: math.prod(shape)].reshape(shape), x[math.prod(shape) :]
-        return arrays
-
+def _shapes(structure: Structure) -> list[list[tuple[str, tuple[int, ...]]]]:
+    """The arrays of x, in order: the predictors, the same with no effects, and the extras."""
     parts = [(part.name, part.shape) for part in structure.parts]
-    eta, fixed = take(parts), take(parts if isinstance(structure.family, Mirrored) else ())
-    extras = take(structure.extras)
-    extras |= {} if structure.nuisance is None else take([("nuisance", structure.nuisance)])
-    return jnp.append(*density.terms_given(structure, inputs, eta, fixed, extras))
+    nuisance = [] if structure.nuisance is None else [("nuisance", structure.nuisance)]
+    return [parts, parts * isinstance(structure.family, Mirrored), [*structure.extras, *nuisance]]
 
 
-@functools.partial(Program, loop=True)
+@Program
 def _derivatives(
     static: tuple[Structure, int], inputs: Inputs, count: Array, rows: tuple[Array, ...]
-) -> tuple[Array, ...]:
+) -> tuple[list[Array], ...]:
     """The terms, and the derivatives of their weighted sum up to an order, at `count` of the rows.
 
-    A row is x, the weights, and a direction for each order past the first.
+    A row is x, the weights, and a direction for each order past the first. A result comes in
+    pieces, which lie end to end.
     """
-    structure, order = static
+    (structure, order), dtype = static, inputs.weights.dtype
+    shapes = [shape for each in _shapes(structure) for _, shape in each]
 
-    def up_to(order: int, x: Array, *given: Array) -> tuple[Array, ...]:
+    # Slices and pads do not vectorise, so they stay outside all that is differentiated.
+    def split(x: Array) -> list[Array]:
+        pieces = jnp.split(x.astype(dtype), np.cumsum([math.prod(each) for each in shapes])[:-1])
+        return [each.reshape(shape) for each, shape in zip(pieces, shapes, strict=True)]
+
+    def terms(x: list[Array]) -> Array:
+        pieces = iter(x)
+        named = ({name: next(pieces) for name, _ in each} for each in _shapes(structure))
+        return jnp.append(*density.terms_given(structure, inputs, *named))
+
+    def up_to(order: int, x: list[Array], *given: Array) -> tuple[Any, ...]:
         if order == 0:
-            return (_terms(structure, inputs, x),)
+            return ([terms(x)],)
         if order == 1:
-            terms, pull = jax.vjp(functools.partial(_terms, structure, inputs), x)
-            return terms, pull(given[0])[0]
-        lower, change = jax.jvp(lambda x: up_to(order - 1, x, *given[:-1]), (x,), (given[-1],))
+            value, pull = jax.vjp(terms, x)
+            return [value], pull(given[0])[0]
+        lower, change = jax.jvp(
+            lambda x: up_to(order - 1, x, *given[:-1]), (x,), (split(given[-1]),)
+        )
         return *lower, change[-1]
 
-    if len(rows[0]) == 1:
-        return tuple(each[None] for each in up_to(order, *(each[0] for each in rows)))
-
-    def fill(k: Array, results: tuple[Array, ...]) -> tuple[Array, ...]:
-        row = up_to(order, *(each[k] for each in rows))
-        return tuple(whole.at[k].set(each) for whole, each in zip(results, row, strict=True))
-
-    terms = jnp.zeros((len(rows[0]), len(inputs.weights) + 1))
-    return jax.lax.fori_loop(0, count, fill, (terms, *[jnp.zeros_like(rows[0])] * order))
+    return in_lanes(lambda row: up_to(order, split(row[0]), *row[1:]), rows, count)
 
 
 @Program
@@ -242,10 +239,12 @@ class Likelihood:
         ]
         with jax.enable_x64(True):
             for first in range(0, count, size):
+                stop_if_told()
                 some = min(size, count - first)
                 for row, stack, index in zip(rows, stacks, indices, strict=False):
                     stack.take(index[first : first + some], 0, row[:some], "clip")
                 outputs = program(self._inputs, np.array(some), rows)[0]
-                for whole, each in zip(results, outputs, strict=False):
-                    whole[first : first + some] = np.asarray(each)[:some]
+                for whole, pieces in zip(results, outputs, strict=False):
+                    flat = [np.asarray(each).reshape(size, -1)[:some] for each in pieces]
+                    np.concatenate(flat, 1, whole[first : first + some])
         return [each.reshape(*shape, each.shape[-1]) for each in results]

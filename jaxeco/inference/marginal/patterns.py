@@ -1,4 +1,4 @@
-"""Where the entries of sparse matrices lie. That is worked out once, and only the numbers change."""
+"""Where the entries of sparse matrices lie. That is worked out once; only the numbers change."""
 
 import copy
 from typing import Any, NamedTuple
@@ -42,7 +42,7 @@ def pairs_of(matrix: Sparse) -> Pairs:
 
 
 def with_data(matrix: Sparse, data: Float[np.ndarray, " entries"]) -> Sparse:
-    """Other numbers in the same places. SciPy's constructors take longer than small algebra does."""
+    """Other numbers in the same places. SciPy's constructors take longer than small algebra."""
     other = copy.copy(matrix)
     other.data = data
     return other

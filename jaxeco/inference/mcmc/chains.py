@@ -1,5 +1,6 @@
 """Chains run in chunks from the host: warm-up windows, progress, checkpoints and interruption."""
 
+import contextlib
 import time
 from typing import Any, NamedTuple
 
@@ -20,7 +21,7 @@ from jaxeco.inference.mcmc.transition import (
     fresh_tuning,
 )
 from jaxeco.runtime.devices import Hardware, in_threads
-from jaxeco.runtime.meters import progress_bar
+from jaxeco.runtime.meters import counting
 
 CHUNK = 1_000  # iterations at most
 _SECONDS_A_CHUNK = 0.5
@@ -51,10 +52,6 @@ class Run(NamedTuple):
         shared = np.array(span), room, preconditioner, self.data, self.settings
         if self.vectorize:
             chains, record = advance_all(self.sampler, chains, self.seeds, *shared)
-            # Only what is kept leaves an accelerator.
-            if kept and self.hardware.mesh is None:
-                with jax.enable_x64(True):
-                    record["position"] = record["position"][:, :count]
             chains, record = jax.tree.map(np.asarray, (chains, record if kept else {}))
         else:
 
@@ -129,14 +126,14 @@ class Run(NamedTuple):
         draws: int,
         *,
         adapt_head: bool,
-        bar: bool | None,
         checkpoint: Checkpoint | None,
     ) -> tuple[Record, bool]:
         """The draws after warm-up, and whether Ctrl-C cut them short."""
         windows, total = adaptation_windows(warmup), warmup + draws
         stops = sorted({warmup, total, *(edge for window in windows for edge in window)})
         length, saved, cost, interrupted = 10, progress, 0.0, False
-        meter = progress_bar(bar, total=total, initial=progress.iteration, unit=" draws")
+        stack = contextlib.ExitStack()
+        meter = stack.enter_context(counting(total, "warm-up", progress.iteration))
         last_write, room = -np.inf, self.room(progress.chains)
         try:
             while (first := progress.iteration) < total:
@@ -157,9 +154,7 @@ class Run(NamedTuple):
                 # Hosts must agree on the chunks, so theirs cannot depend on the clock.
                 pace = (now - began) / (last - first) if self.hardware.mesh is None else 0.01
                 length = int(np.clip(_SECONDS_A_CHUNK / max(pace, 1e-9), 1, CHUNK))
-                if meter is not None:
-                    meter.set_description("warm-up" if last < warmup else "sampling", refresh=False)
-                    meter.update(last - first)
+                meter.what, meter.done = "warm-up" if last < warmup else "sampling", last
                 if checkpoint is not None and now - last_write > 4 * cost:
                     checkpoint.write(take_snapshot(progress, self.coordinates))
                     saved, last_write = progress, time.monotonic()
@@ -169,8 +164,7 @@ class Run(NamedTuple):
             if progress.iteration <= warmup:
                 raise
         finally:
-            if meter is not None:
-                meter.close()
+            stack.close()
             if checkpoint is not None and saved is not progress:
                 checkpoint.write(take_snapshot(progress, self.coordinates))
         return {name: rows[:, :draws] for name, rows in progress.record().items()}, interrupted

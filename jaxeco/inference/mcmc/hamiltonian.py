@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, UInt32
 
 from jaxeco.inference.mcmc import rotation
-from jaxeco.inference.mcmc.preconditioner import Preconditioner
+from jaxeco.inference.mcmc.preconditioner import MAX_DENSE, Preconditioner
 from jaxeco.inference.mcmc.transition import Info, LogDensity, State, StepInputs
 from jaxeco.runtime.programs import Program
 
@@ -125,6 +125,8 @@ def tune_chees(
         len(positions),
         adaptation_info_fn=get_filter_adapt_info_fn(),
         mass_matrix_estimation="diagonal",
+        # Its floor on the trajectory's length keeps a matrix of unknowns by unknowns.
+        _length_floor=positions.shape[1] <= MAX_DENSE,
     )
     key = jax.random.wrap_key_data(seed, impl="threefry2x32")
     start = preconditioner.whiten(positions - preconditioner.centre)

@@ -25,7 +25,7 @@ from jaxeco.inference.mcmc.target import Target, TargetData
 from jaxeco.inference.optimise.mode import Mode
 from jaxeco.inference.optimise.search import find_maxima
 from jaxeco.inference.problem import Problem, build_problem
-from jaxeco.runtime.devices import Hardware, default_device
+from jaxeco.runtime.devices import Hardware, accelerated
 
 _BLIND_WARMUP, _WIDE_WARMUP = 1_000, 500
 _DISPERSION = 2.0
@@ -51,7 +51,6 @@ class RunOptions(NamedTuple):
 
     hardware: Hardware
     vectorize: bool | None
-    progress: bool | None
     checkpoint: Checkpoint | None = None
 
 
@@ -144,7 +143,7 @@ def new_run(
     seeds = np.array([stream.generate_state(2) for stream in streams[1:]])
     vectorize, coordinates = options.vectorize, target.coordinates(problem)
     if vectorize is None:
-        vectorize = default_device().platform != "cpu"
+        vectorize = accelerated()
     if options.hardware.mesh is None:
         with jax.enable_x64(True):
             data, settings = jax.device_put((data, settings))
@@ -236,7 +235,6 @@ def sample(
         0 if config.method == "chees" else warmup,
         config.draws,
         adapt_head=True,
-        bar=options.progress,
         checkpoint=options.checkpoint,
     )
     del record["model"]

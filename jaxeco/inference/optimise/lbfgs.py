@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
 from jaxeco.effects.effect import array_module
@@ -141,22 +142,37 @@ def _unfinished(search: _Search, limits: Array, known: Known | None) -> Array:
     )
 
 
+def state_size(n: int) -> int:
+    """Room for a search's state, as one vector. Zeros are a search that has not begun."""
+    return (2 * _MEMORY + 8) * (n + 1)
+
+
 def minimise(
     value_and_gradient: Callable[[Vector], tuple[Array, Vector]],
-    start: Vector,
+    state: Float[Array, " state"],
+    allowance: Array,
     limits: Float[Array, "4"],
     known: Known,
-) -> Minimum:
-    """The limits are a tolerance, a gain, the noise and a count of evaluations.
+) -> tuple[Float[Array, " state"], Minimum, Array]:
+    """Go on from 0 for up to `allowance` evaluations. Gives the state, and if it is unfinished.
 
-    It stops when no slope exceeds the tolerance, the next step promises less than the gain, no step
-    helps, the evaluations are used up, or the known minimum attracts it.
+    The limits are a tolerance, a gain, the noise and a count of evaluations. It stops when no slope
+    exceeds the tolerance, the next step promises less than the gain, no step helps, the evaluations
+    are used up, or the known minimum attracts it.
     """
+    flat, unravel = ravel_pytree(_begin(0 * known.root[0]))
+    search = unravel(state[: len(flat)])
+    last = search.best.evaluations + allowance
+
+    def going(search: _Search) -> Array:
+        return _unfinished(search, limits, known) & (search.best.evaluations < last)
 
     def advance(search: _Search) -> _Search:
         return _advance(search, *value_and_gradient(_trial(search)), limits[2])
 
-    return jax.lax.while_loop(lambda x: _unfinished(x, limits, known), advance, _begin(start)).best
+    search = jax.lax.while_loop(going, advance, search)
+    state = state.at[: len(flat)].set(ravel_pytree(search)[0])
+    return state, search.best, _unfinished(search, limits, known)
 
 
 def minimise_on_host(

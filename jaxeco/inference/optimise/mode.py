@@ -1,5 +1,6 @@
 """A maximum of the likelihood or the posterior, and the curvature there."""
 
+import functools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -7,9 +8,10 @@ from jaxtyping import Float
 
 from jaxeco.inference.marginal.marginal import NO_EFFECTS, Integration, Marginal
 from jaxeco.inference.optimise import lbfgs, objective, slices
-from jaxeco.inference.optimise.objective import BATCH, Objective
+from jaxeco.inference.optimise.objective import Objective
 from jaxeco.inference.problem import Problem
-from jaxeco.runtime.devices import in_threads
+from jaxeco.runtime.devices import accelerated, in_threads
+from jaxeco.runtime.programs import Pace
 
 Steps = Float[np.ndarray, "n free"]
 _EVALUATIONS = 1_500
@@ -17,6 +19,16 @@ _ROUNDS = 4
 _STEP = 1e-4  # for differences of the gradient
 # Below this curvature the standard error is over 20 on the link scale, where nothing is normal.
 _FLAT = 2.5e-3
+
+
+def _batch() -> int:
+    """Searches in one call, which on small data costs more than a search does."""
+    return 64 if accelerated() else 16
+
+
+@functools.lru_cache(maxsize=256)
+def _pace(*program: Any) -> Pace:
+    return Pace()
 
 
 class Mode(NamedTuple):
@@ -111,23 +123,45 @@ class Optimiser:
                 )
                 for k, centre in enumerate(centres)
             ]
-        found, square = [], self._square(steps)
-        homes = np.full((len(centres), free), np.nan) if known is None else known.position
-        roots = [np.zeros((size, size))] * 2 if known is None else [*map(self._square, known[1:])]
-        for first in range(0, len(centres), BATCH):
-            some, (batch, home) = centres[first : first + BATCH], np.zeros((2, BATCH, size))
-            batch[: len(some), : len(steps)] = some
-            home[: len(some), :free] = homes[first : first + BATCH]
-            settings = np.array([len(some), *limits, evaluations])
-            own = lbfgs.Known(home, *roots)
-            rows = objective.minimise.fetch(self.objective, inputs, batch, square, settings, own)
-            found += [
-                lbfgs.Minimum(
-                    centre + steps @ row[:free], float(row[-2]), row[size:][:free], int(row[-1])
-                )
-                for centre, row in zip(some, rows, strict=False)
-            ]
-        return found
+        searches = np.zeros((len(centres), 2 * size + lbfgs.state_size(size)))
+        searches[:, : len(steps)] = centres
+        searches[:, size : size + free] = np.nan if known is None else known.position
+        roots = (
+            np.zeros((2, size, size))
+            if known is None
+            else np.array([*map(self._square, known[1:])])
+        )
+        rows = self._searched(searches, self._square(steps), [*limits, evaluations], roots)
+        return [
+            lbfgs.Minimum(
+                centre + steps @ row[:free], float(row[-2]), row[size:][:free], int(row[-1])
+            )
+            for centre, row in zip(centres, rows, strict=True)
+        ]
+
+    def _searched(
+        self, searches: np.ndarray, steps: Steps, limits: list[float], roots: np.ndarray
+    ) -> Float[np.ndarray, "searches 2n+2"]:
+        """The results of `objective.minimise`, from calls short enough for Ctrl-C to be heard."""
+        size, given, pace = 2 * len(steps), (self.objective, self.problem.inputs), self._pace(1)
+        results, going = np.zeros((len(searches), size + 2)), np.arange(len(searches))
+        while len(going):
+            batch = np.zeros((_batch(), searches.shape[1]))
+            some = going[: len(batch) if accelerated() else min(len(batch), pace.steps)]
+            batch[: len(some)] = searches[some]
+            settings = np.array([len(some), max(pace.steps // len(some), 1), *limits])
+            with pace.timing() as taken:
+                rows = objective.minimise.fetch(*given, batch, steps, settings, roots)[: len(some)]
+                taken.append((rows[:, size + 1] - results[some, -1]).sum())
+            results[some], searches[some, size:] = rows[:, : size + 2], rows[:, size + 3 :]
+            going = np.append(some[rows[:, size + 2] > 0], going[len(some) :])
+        return results
+
+    def _pace(self, order: int) -> Pace:
+        """Hosts must make the same calls, so theirs cannot depend on the clock."""
+        if self.problem.hardware.mesh is not None:
+            return Pace(steady=True)
+        return _pace(self.objective, self.problem.inputs.weights.shape, order)
 
     def maximise_elsewhere(
         self,
@@ -167,8 +201,19 @@ class Optimiser:
     def hessian(self, centre: np.ndarray, steps: Steps) -> Float[np.ndarray, "free free"]:
         free = steps.shape[1]
         if self.exact:
-            arrays = self.problem.inputs, self.problem.pad(centre), self._square(steps)
-            rows = objective.hessian.fetch(self.objective, *arrays, np.array(free))[:free, :free]
+            given, pace = (
+                (self.objective, self.problem.inputs, self.problem.pad(centre)),
+                self._pace(2),
+            )
+            rows = np.zeros((0, free))
+            while len(rows) < free:
+                some = steps[:, len(rows) :][:, : pace.steps]
+                with pace.timing() as taken:
+                    taken.append(count := some.shape[1])
+                    products = objective.hessian.fetch(
+                        *given, self._square(some).T.copy(), np.array(count)
+                    )
+                rows = np.vstack([rows, products[:count, : len(steps)] @ steps])
         else:
             size = 3e-3 if self.single else _STEP
             around = self.maximise_each(centre + size * np.vstack([steps.T, -steps.T]), steps, 1)
@@ -189,14 +234,15 @@ class Optimiser:
     def compile(self) -> None:
         """Build the optimiser and the exact Hessian side by side."""
         size, given = self.problem.size, (self.objective, self.problem.inputs)
-        known = lbfgs.Known(np.zeros((BATCH, size)), np.eye(size), np.eye(size))
+        searches = np.zeros((_batch(), 2 * size + lbfgs.state_size(size)))
         jobs: list[tuple[Any, ...]] = [
-            (objective.minimise, known.position, np.eye(size), np.zeros(5), known),
+            (objective.minimise, searches, np.eye(size), np.zeros(6), np.zeros((2, size, size))),
             (objective.hessian, np.zeros(size), np.eye(size), np.array(0)),
         ]
         missing = [job for job in jobs if not job[0].is_ready(*given, *job[1:])]
         workers = min(len(missing), self.problem.hardware.workers)
-        in_threads(lambda job: job[0].prepare(*given, *job[1:]), missing, workers)
+        if workers > 1:
+            in_threads(lambda job: job[0].prepare(*given, *job[1:]), missing, workers)
 
     def _is_quadratic(self, minimum: lbfgs.Minimum, steps: Steps, error: np.ndarray) -> bool:
         """Whether one standard error either way costs about the 1/2 that it should."""

@@ -5,14 +5,13 @@ from dataclasses import dataclass
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from jaxeco.core import density
 from jaxeco.core.density import Inputs, Structure, Vector
 from jaxeco.inference.optimise import lbfgs, slices
+from jaxeco.runtime.lanes import in_lanes
 from jaxeco.runtime.programs import Program
-
-BATCH = 16  # searches in one call, which on small data costs more than a search does
 
 
 @dataclass(frozen=True)
@@ -37,49 +36,53 @@ class Objective:
             prior = density.log_prior(self.structure, inputs, unconstrained)
             return -loglik - jnp.where(inputs.prior_weight > 0, prior, 0)
 
-        return jax.value_and_grad(value)(unconstrained)
+        with jax.default_matmul_precision("highest"):  # the kernels' own rules are traced here
+            return jax.value_and_grad(value)(unconstrained)
 
 
 @functools.partial(Program, loop=True)
 def minimise(
     objective: Objective,
     inputs: Inputs,
-    centres: Array,
+    searches: Float[Array, "searches 2n+state"],
     steps: Array,
     limits: Array,
-    known: lbfgs.Known,
+    roots: Float[Array, "2 n n"],
 ) -> Array:
-    """L-BFGS over z, where the parameters are centre + steps z, from each of the first centres.
+    """L-BFGS over z, where the parameters are centre + steps z, for each of the first searches.
 
-    `limits` has their number, then those of `lbfgs.minimise`, and `known` a position for each. A
-    row of the result is z, the gradient, the value and the evaluations.
+    A search has its centre, the position of a `lbfgs.Known` with these `roots`, and its state.
+    `limits` has their number, the allowance, and then those of `lbfgs.minimise`. A row of the
+    result is z, the gradient, the value, the evaluations, whether it is unfinished, and the state.
     """
 
-    def search(k: Array, rows: Array) -> Array:
+    def search(row: Array) -> Array:
+        centre, home, state = jnp.split(row, [len(steps), 2 * len(steps)])
+
         def scaled(z: Vector) -> tuple[Array, Vector]:
-            value, gradient = objective(inputs, centres[k] + steps @ z)
+            value, gradient = objective(inputs, centre + steps @ z)
             return value, jnp.where(inputs.free, gradient, 0) @ steps
 
-        own = known._replace(position=known.position[k])
-        found = lbfgs.minimise(scaled, jnp.zeros(len(steps)), limits[1:], own)
-        row = jnp.hstack([found.position, found.gradient, found.value, found.evaluations])
-        return rows.at[k].set(row)
+        known = lbfgs.Known(home, *roots)
+        state, (z, value, gradient, used), going = lbfgs.minimise(
+            scaled, state, limits[1], limits[2:], known
+        )
+        return jnp.hstack([z, gradient, value, used, going, state])
 
-    rows = jnp.zeros((len(centres), 2 * len(steps) + 2))
-    return jax.lax.fori_loop(0, limits[0].astype(int), search, rows)
+    return in_lanes(search, searches, limits[0].astype(int))
 
 
 @functools.partial(Program, brief=lambda objective: not objective.structure.family.traits.heavy)
 def hessian(
-    objective: Objective, inputs: Inputs, centre: Vector, steps: Array, count: Array
+    objective: Objective, inputs: Inputs, centre: Vector, directions: Array, count: Array
 ) -> Array:
-    """The exact Hessian in z, one column at a time: no memory, and no time, goes on padding."""
+    """The exact Hessian times each of the first directions: no time goes on the padding."""
 
-    def column(k: Array, rows: Array) -> Array:
-        change = jax.jvp(lambda u: objective(inputs, u)[1], (centre,), (steps[:, k],))[1]
-        return rows.at[k].set(jnp.where(inputs.free, change, 0) @ steps)
+    def column(direction: Vector) -> Vector:
+        change = jax.jvp(lambda u: objective(inputs, u)[1], (centre,), (direction,))[1]
+        return jnp.where(inputs.free, change, 0)
 
-    return jax.lax.fori_loop(0, count, column, jnp.zeros_like(steps))
+    return in_lanes(column, directions, count)
 
 
 @Program

@@ -16,7 +16,7 @@ from jaxeco.core.density import Inputs, Structure, Vector
 from jaxeco.core.design import Design
 from jaxeco.core.protocols import Mirrored, StudyTerm
 from jaxeco.inference.problem import Problem
-from jaxeco.runtime.devices import default_device
+from jaxeco.runtime.devices import accelerated
 
 _FEWEST_UNITS, _SMALLEST, _LARGEST = 50_000, 512, 2_048
 _MOST_SHARED = 512
@@ -32,7 +32,7 @@ def size_for(problem: Problem) -> int:
         or structure.nuisance is not None
         or "visits" in inputs.obs
     )
-    if joined or problem.hardware.mesh is not None or default_device().platform != "cpu":
+    if joined or problem.hardware.mesh is not None or accelerated():
         return 0
     # Every slice works through all that is shared, such as a list of all the distances.
     if any(each.size > _MOST_SHARED for each in jax.tree.leaves(inputs.shared)):

@@ -94,7 +94,6 @@ def select(
         warmup,
         config.draws,
         adapt_head=False,
-        bar=options.progress,
         checkpoint=options.checkpoint,
     )
     models = np.ones((*record["model"].shape[:2], count), bool)

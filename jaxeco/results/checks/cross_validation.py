@@ -21,6 +21,7 @@ from jaxeco.inference.marginal.likelihood import Likelihood
 from jaxeco.inference.problem import build_problem
 from jaxeco.results.display import Printable
 from jaxeco.runtime.devices import Hardware
+from jaxeco.runtime.meters import counted
 
 _ENTRIES = 8_000_000
 _FEWEST_DRAWS = 100
@@ -68,7 +69,7 @@ def _integrated(spec: Specification, split: Nesting, points: Point) -> Iterator[
     likelihood, nodes = Likelihood(problem), quadrature.default_nodes(split.own.spec.blocks.width)
     own, every = Integrand(likelihood, split.own, wide=False), Effects(likelihood, None, wide=True)
     first = likelihood.layout.units // jax.process_count() * jax.process_index() * spec.data.local
-    for values, effects, nuisance in points.spread(len(points.values)):
+    for values, effects, nuisance in map(points.at, counted(range(len(points.values)))):
         values, shared = problem.pad(values), np.array(effects)
         shared[split.own.positions] = 0
         x = likelihood.layout.at(values, nuisance) + every.to_cells(shared)
@@ -84,7 +85,7 @@ def _logliks(spec: Specification, points: Point) -> Iterator[Float[np.ndarray, "
         yield np.array(list(_integrated(spec, split, points)))
         return
     step = max(_ENTRIES // len(points.values), 1) if spec.family.traits.separable else units
-    for first in range(0, units, step):
+    for first in counted(range(0, units, step)):
         some = spec if step >= units else spec.only(np.arange(first, min(first + step, units)))
         yield evaluation.logliks(some, points)
 

@@ -16,7 +16,7 @@ from jaxeco.data.base import Records
 from jaxeco.errors import DataError, choice, warn
 from jaxeco.results.checks.resampling import Replicates
 from jaxeco.results.display import Table
-from jaxeco.runtime.meters import working
+from jaxeco.runtime.meters import counted
 
 Statistics = dict[str, Statistic]
 _FITTED_DRAWS = 1_000
@@ -134,16 +134,14 @@ def posterior_predictive(
     """Each replicate takes one draw, random effects and all, for both the real and its own data."""
     spec.require_all_rows("A check of fit")
     rng, observed, simulated = np.random.default_rng(replicates.seed), [], []
-    with working(replicates.progress, "replicates", replicates.number) as count:
-        for at in np.linspace(0, len(points.values) - 1, replicates.number).astype(int):
-            eta, extras = _at_draw(spec, points, drawn, at)
-            data, source = spec.simulator.simulate(rng, eta, extras, spec.data)
-            observed.append(measure(statistics, (eta, extras), spec.data))
-            if source is not None:
-                on_units = (name for name, each in spec.predictors.items() if each.grid == "units")
-                eta |= {name: eta[name][source] for name in on_units}
-            simulated.append(measure(statistics, (eta, extras), data))
-            count()
+    for at in counted(np.linspace(0, len(points.values) - 1, replicates.number).astype(int)):
+        eta, extras = _at_draw(spec, points, drawn, at)
+        data, source = spec.simulator.simulate(rng, eta, extras, spec.data)
+        observed.append(measure(statistics, (eta, extras), spec.data))
+        if source is not None:
+            on_units = (name for name, each in spec.predictors.items() if each.grid == "units")
+            eta |= {name: eta[name][source] for name in on_units}
+        simulated.append(measure(statistics, (eta, extras), data))
     return GoodnessOfFit._of(statistics, np.array(observed), np.array(simulated), 0)
 
 

@@ -7,14 +7,15 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+from jaxeco.core.evaluation import cells
 from jaxeco.core.specification import Point, Specification
-from jaxeco.errors import DataError, flag, listing, warn, whole
+from jaxeco.errors import DataError, listing, warn, whole
 from jaxeco.inference.optimise.estimation import Estimate
 from jaxeco.inference.optimise.pipeline import Refitter
 from jaxeco.results import uncertainty
 from jaxeco.results.display import Table
-from jaxeco.runtime.devices import in_threads
-from jaxeco.runtime.meters import working
+from jaxeco.runtime.devices import Hardware
+from jaxeco.runtime.lockstep import each_of
 
 T = TypeVar("T")
 MAX_REPLICATES = 100_000
@@ -27,25 +28,16 @@ class Replicates(NamedTuple):
 
     number: int
     seed: int
-    progress: bool | None = None
 
     @classmethod
-    def of(cls, number: Any, seed: Any, progress: Any, least: int = 1) -> "Replicates":
+    def of(cls, number: Any, seed: Any, least: int = 1) -> "Replicates":
         number = whole("replicates", number, least, MAX_REPLICATES)
-        return cls(number, whole("seed", seed, least=0), flag("progress", progress))
+        return cls(number, whole("seed", seed, least=0))
 
-    def each(self, one: Callable[[np.random.SeedSequence], T], workers: int) -> list[T]:
-        """Each replicate has a random stream of its own."""
-        with working(self.progress, "replicates", self.number) as count:
-
-            def counted(stream: np.random.SeedSequence) -> T:
-                result = one(stream)
-                count()
-                return result
-
-            return in_threads(
-                counted, np.random.SeedSequence(self.seed).spawn(self.number), workers
-            )
+    def each(self, one: Callable[[np.random.SeedSequence], T], spec: Specification) -> list[T]:
+        """Each replicate of the model has a random stream of its own."""
+        streams = np.random.SeedSequence(self.seed).spawn(self.number)
+        return each_of(one, streams, "replicates", cells(spec), Hardware().workers)
 
 
 def refit_many(
@@ -65,14 +57,14 @@ def refit_many(
         other, refit, _ = refitter.refit(spec.with_data(simulated))
         return measure(other, refit.point) if refit.mode.converged else None
 
-    return replicate(one, replicates, refitter.settings.hardware.workers)
+    return replicate(one, replicates, spec)
 
 
 def replicate(
-    one: Callable[[np.random.SeedSequence], T | None], replicates: Replicates, workers: int
+    one: Callable[[np.random.SeedSequence], T | None], replicates: Replicates, spec: Specification
 ) -> tuple[list[T], int]:
     """The results of some refits, and how many gave None."""
-    kept = [each for each in replicates.each(one, workers) if each is not None]
+    kept = [each for each in replicates.each(one, spec) if each is not None]
     if not kept:
         raise DataError("No refit converged. The model is too weakly identified to bootstrap.")
     if failed := replicates.number - len(kept):

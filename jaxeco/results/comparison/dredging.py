@@ -12,13 +12,14 @@ import numpy as np
 from jaxtyping import Bool
 
 from jaxeco.core.candidates import Candidates, borrowed_slope, list_candidates
+from jaxeco.core.evaluation import cells
 from jaxeco.core.specification import Specification
 from jaxeco.errors import DataError, FitWarning, listing, warn
 from jaxeco.results.comparison.averaging import Ranking
 from jaxeco.results.comparison.ranking import check_criterion, rank
 from jaxeco.results.fits.maximum import MLFit
 from jaxeco.results.labels import distinct
-from jaxeco.runtime.meters import working
+from jaxeco.runtime.lockstep import each_of
 
 MAX_MODELS = 4_096
 
@@ -48,7 +49,6 @@ def dredge(
     by: str,
     force: Any,
     c_hat: float | None,
-    progress: bool | None,
 ) -> Ranking:
     """`fit` maximises the model with some values fixed."""
     by = check_criterion(by, c_hat, [False])
@@ -65,12 +65,10 @@ def dredge(
             "force=, or use select()."
         )
     labels = np.array(spec.parameters.labels)
-    fits = []
-    with warnings.catch_warnings(), working(progress, "sub-models", len(models)) as count:
+    held = [dict.fromkeys(labels[~terms.free(model)].tolist(), 0.0) for model in models]
+    with warnings.catch_warnings():
         warnings.simplefilter("ignore", FitWarning)  # each fit keeps its own
-        for model in models:
-            fits.append(fit(dict.fromkeys(labels[~terms.free(model)].tolist(), 0.0)))
-            count()
+        fits = each_of(fit, held, "sub-models", cells(spec), 1)
     named = dict(zip(distinct([_name(spec, terms, x) for x in models]), fits, strict=True))
     if failed := [name for name, each in named.items() if not each.converged]:
         if len(failed) == len(named):

@@ -21,10 +21,12 @@ from jaxeco.results import display, uncertainty
 from jaxeco.results.checks import assumptions, diagnostics, goodness
 from jaxeco.results.checks.goodness import GoodnessOfFit
 from jaxeco.results.checks.resampling import Replicates
+from jaxeco.results.fits.attending import attended
 from jaxeco.results.fits.predictive import Predictive
 from jaxeco.results.latent import abundance, strata
 from jaxeco.results.references import references
 from jaxeco.results.view import FitView
+from jaxeco.runtime.devices import default_device
 from jaxeco.storage import archive, schema
 
 if TYPE_CHECKING:
@@ -130,6 +132,7 @@ class Fit(Predictive, display.Printable):
         columns = [self._effects(x.span, at, level) for x, at in zip(effects, means, strict=True)]
         return uncertainty.table(np.vstack(columns), index)
 
+    @attended("adding up")
     def abundance(
         self,
         *,
@@ -191,6 +194,7 @@ class Fit(Predictive, display.Printable):
         point = self._points.at(rng.choice(len(self._points.values)))
         return cast(Data, as_dataset(goodness.simulate(self._spec, rng, point).data))
 
+    @attended("replicates")
     def gof(
         self,
         replicates: int = 500,
@@ -214,8 +218,9 @@ class Fit(Predictive, display.Printable):
         """
         statistics = goodness.choose_statistics(self._spec.simulator, statistic)
         assumptions.warn_of_lagged_response(self._spec)
-        return self._gof(statistics, Replicates.of(replicates, seed, progress))
+        return self._gof(statistics, Replicates.of(replicates, seed))
 
+    @attended("simulating")
     def residuals(
         self, *, by: str | None = None, simulations: int = 1000, seed: int = 0
     ) -> pd.Series:
@@ -231,6 +236,7 @@ class Fit(Predictive, display.Printable):
         assumptions.warn_of_lagged_response(self._spec)
         return goodness.residuals(self._spec, self._points, by, count, seed)
 
+    @attended("plotting")
     def plot(self, kind: str = "estimates", *args: Any, **options: Any) -> Any:
         """Draw with matplotlib. A plot of one panel takes `ax=`, and returns its axes.
 
@@ -256,6 +262,7 @@ class Fit(Predictive, display.Printable):
         others = (each._view() if isinstance(each, Fit) else each for each in args)
         return plots.plot(self._view(), kind, *others, **options)
 
+    @attended("reporting")
     def report(
         self,
         path: str | os.PathLike[str],
@@ -293,6 +300,7 @@ class Fit(Predictive, display.Printable):
         """
         return references(self._spec.about, self._method)
 
+    @attended("saving")
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the data, the model and the result to one netCDF file, for `jaxeco.load`.
 
@@ -302,6 +310,7 @@ class Fit(Predictive, display.Printable):
         if not spec.family.traits.portable and self._probe is None:
             self._probe = evaluation.probe(spec, self._points)
         content = schema.write_fit(spec, self._result, self._findings, self._probe)
+        content["platform"] = self._platform
         archive.write(archive.as_path(path, "path"), "fit", content)
 
     @abstractmethod
@@ -328,6 +337,7 @@ class Fit(Predictive, display.Printable):
 
     def _checked(self) -> Self:
         """A new fit, once it has warned of all that is doubtful in it."""
+        self._platform = default_device().platform
         self._warn(self._diagnose() + [x for x in self._family_findings if x.scope == "fit"])
         self._warn(diagnostics.effect_checks(self._spec, self._points))
         return self
@@ -339,5 +349,10 @@ class Fit(Predictive, display.Printable):
             each.warn()
 
     def _blocks(self) -> Iterable[list[str] | pd.DataFrame]:
-        heading = display.heading(self._spec, f", by {self._method}")
+        where = f" on the {self._platform.upper()}" if self._platform else ""
+        heading = display.heading(self._spec, f", by {self._method}{where}")
         return (heading, self._shown(), self._footer(), display.warning_lines(self._findings))
+
+
+def findings_of(fit: Fit) -> list[Finding]:
+    return fit._findings

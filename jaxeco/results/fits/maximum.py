@@ -20,6 +20,7 @@ from jaxeco.inference.optimise.mode import Mode
 from jaxeco.results import uncertainty
 from jaxeco.results.checks import assumptions, goodness, resampling
 from jaxeco.results.checks.resampling import Bootstrap, Replicates
+from jaxeco.results.fits.attending import attended
 from jaxeco.results.fits.fit import Fit
 from jaxeco.results.labels import variable_labels
 from jaxeco.results.prediction import estimates
@@ -164,6 +165,7 @@ class MLFit(Fit):
         )
         kept = [each for each in self._findings if each.code != "overdispersion"]
         other = MLFit(self._spec, Maximum(found, self._reported), kept, self._probe)
+        other._platform = self._platform
         other._findings += [x for x in other._family_findings if x.code == "overdispersion"]
         return other
 
@@ -171,6 +173,7 @@ class MLFit(Fit):
         """ArviZ works on draws, which a fit by maximum likelihood does not have."""
         raise DataError("to_arviz needs draws. Use a fit from sample() or select().")
 
+    @attended("profiling")
     def profile(self, label: str, *, level: float = 0.95) -> pd.Series:
         """The profile interval: all values at which 2 (loglik - profile loglik) <= chi2_1(level).
 
@@ -187,6 +190,7 @@ class MLFit(Fit):
         """
         return resampling.profile(self._spec, self._found, label, level)
 
+    @attended("replicates")
     def bootstrap(
         self,
         replicates: int = 1000,
@@ -206,7 +210,7 @@ class MLFit(Fit):
             progress: As for `Model.mle`.
         """
         uncertainty.tails(level)
-        run = Replicates.of(replicates, seed, progress, least=2)
+        run = Replicates.of(replicates, seed, least=2)
         derived = (
             None
             if function is None

@@ -16,6 +16,7 @@ from jaxeco.results import uncertainty
 from jaxeco.results.checks import assumptions, diagnostics, goodness
 from jaxeco.results.checks.cross_validation import Loo, leave_one_out
 from jaxeco.results.checks.resampling import Replicates
+from jaxeco.results.fits.attending import attended
 from jaxeco.results.fits.fit import Fit
 from jaxeco.results.labels import variable_labels
 from jaxeco.results.prediction import estimates
@@ -96,6 +97,7 @@ class BayesFit(Fit):
 
         return with_likelihood(self.draws, self._spec, self._points)
 
+    @attended("leaving out")
     def loo(self) -> Loo:
         """Leave-one-out cross-validation over the independent units, by Pareto smoothing (PSIS).
 

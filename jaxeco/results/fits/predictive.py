@@ -14,8 +14,9 @@ from jaxeco.inference.optimise.estimation import Estimate
 from jaxeco.results import uncertainty
 from jaxeco.results.checks import goodness
 from jaxeco.results.checks.of_families import FittedModel
+from jaxeco.results.fits.attending import attended
 from jaxeco.results.latent import states, totals
-from jaxeco.results.latent.parameter_draws import ParameterDraws
+from jaxeco.results.parameter_draws import ParameterDraws
 from jaxeco.results.prediction import places
 from jaxeco.results.prediction.draws import joint, labelled
 from jaxeco.results.prediction.predictand import Predictand
@@ -30,7 +31,9 @@ class Predictive(ABC):
     _points: Point  # along the first axis: the estimate alone, or all the draws
     _variables: Arrays = NO_ARRAYS  # what the family drew beside each point
     _estimate: Estimate | None = None
+    _platform: str | None = None  # "cpu" or "gpu", where it was fitted; older files do not say
 
+    @attended("predicting")
     def predict(
         self,
         part: str,
@@ -69,6 +72,7 @@ class Predictive(ABC):
         table = self._predict(predictand_of(self._spec, part, newdata, groups, by), level)
         return places.like(newdata, table) if by is None else table
 
+    @attended("predicting")
     def predict_draws(
         self,
         part: str,
@@ -101,6 +105,7 @@ class Predictive(ABC):
         values = joint(asked, self._parameter_draws(), self._variables, draws, seed)
         return labelled(values, asked.index, part, newdata if by is None else None)
 
+    @attended("adding up")
     def total(
         self,
         part: str,
@@ -131,6 +136,7 @@ class Predictive(ABC):
         asked = predictand_of(self._spec, part, newdata, groups, by, weights, total=True)
         return self._predict(asked, level)
 
+    @attended("predicting")
     def fitted(self) -> pd.Series:
         """Each observation's mean, E(y), with the latent states summed out; NaN if it was not made.
 
@@ -140,6 +146,7 @@ class Predictive(ABC):
         """
         return goodness.fitted(self._spec, self._points, self._variables)
 
+    @attended("latent states")
     def latent(self, *, level: float = 0.95) -> pd.DataFrame:
         """The latent state given the data: the mean, SD and central interval of P(state | y).
 
@@ -152,6 +159,7 @@ class Predictive(ABC):
         points, weights = self._parameter_draws().mixture()
         return states.summarise(self._spec, points, level, weights)
 
+    @attended("latent states")
     def latent_draws(self, draws: int = 1000, seed: int = 0) -> "xarray.DataArray":
         """Joint draws of all the latent states: theta ~ p(theta | y), then z ~ p(z | theta, y).
 
@@ -175,6 +183,7 @@ class Predictive(ABC):
             each.warn()
         return drawn
 
+    @attended("latent states")
     def latent_total(
         self,
         by: str | Sequence[str] | None = None,

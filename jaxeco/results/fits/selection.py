@@ -97,6 +97,7 @@ class Selection(BayesFit):
         variables = {name: each[keep] for name, each in self._variables.items()}
         sample = Sample(drawn, self._config, variables, self._terms)
         result = Selection(self._spec, sample, self._findings)
+        result._platform = self._platform
         result._warn(diagnostics.mixing_warnings(result._judged(), self._config, int(keep.sum())))
         return result
 

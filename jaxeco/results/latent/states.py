@@ -10,6 +10,7 @@ from jaxeco.core.quantities import Latent
 from jaxeco.core.specification import Point, Specification
 from jaxeco.errors import DataError
 from jaxeco.results import uncertainty
+from jaxeco.runtime.meters import counted
 
 _LAST_SIZE = 2**19
 _ENTRIES = 400_000_000  # the work allowed, before the draws are thinned
@@ -92,7 +93,7 @@ def summarise(
         else max(_HELD * units // (evaluation.cells(spec) * (state.size or 128)), 1)
     )
     parts = []
-    for first in range(0, units, step):
+    for first in counted(range(0, units, step)):
         some = np.arange(first, min(first + step, units))
         own = None if weights is None else weights[:, some]
         pmf = _distribution(spec if step >= units else spec.only(some), state, points, own)

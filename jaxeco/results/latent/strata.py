@@ -222,7 +222,7 @@ def _bootstrap(
         # With distances of exactly 0 it can also become a spike, where there is no maximum.
         return rows if converged and np.isfinite(rows).all() else None
 
-    kept, failed = resampling.replicate(one, resampling.Replicates(replicates, seed), 1)
+    kept, failed = resampling.replicate(one, resampling.Replicates(replicates, seed), spec)
     table = pd.DataFrame(kept, columns=estimator.index)
     result = resampling.Bootstrap._of(estimator.at(mle.point), table, failed, level)
     result["cv"] = result["se"] / result["estimate"]

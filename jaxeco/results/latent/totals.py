@@ -18,7 +18,7 @@ from jaxeco.core.specification import Point, Specification, simulation_stream
 from jaxeco.errors import Finding, whole
 from jaxeco.results import uncertainty
 from jaxeco.results.latent import states
-from jaxeco.results.latent.parameter_draws import ParameterDraws, checked_count
+from jaxeco.results.parameter_draws import ParameterDraws, checked_count
 from jaxeco.results.prediction.grouping import axis_called, groups_of, names_in
 
 if TYPE_CHECKING:

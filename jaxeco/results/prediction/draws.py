@@ -11,7 +11,7 @@ from jaxeco.core.specification import simulation_stream
 from jaxeco.effects.spatial.field import Field
 from jaxeco.errors import DataError, warn
 from jaxeco.results import uncertainty
-from jaxeco.results.latent.parameter_draws import ParameterDraws, checked_count
+from jaxeco.results.parameter_draws import ParameterDraws, checked_count
 from jaxeco.results.prediction import estimates, fields, places
 from jaxeco.results.prediction.predictand import Predictand
 

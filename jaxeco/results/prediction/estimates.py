@@ -20,6 +20,7 @@ from jaxeco.results.prediction import fields
 from jaxeco.results.prediction.predictand import NODES, Predictand
 from jaxeco.results.uncertainty import Columns
 from jaxeco.runtime.devices import refuse_forked
+from jaxeco.runtime.meters import counted
 
 _ENTRIES = 4_000_000
 _DIRECTIONS = 1_000  # that stand for the effects' variance, in rows past their levels
@@ -55,7 +56,7 @@ def _in_chunks(
         for design in asked.designs.values():
             rows = rows[np.isfinite(design.matrix).all(0)[design.rows].all(0)]
     with jax.enable_x64(True):
-        for first in range(0, len(rows), size):
+        for first in counted(range(0, len(rows), size)):
             table[rows[first : first + size]] = columns(rows[first : first + size])
     return _table(asked, table)
 
@@ -76,7 +77,7 @@ def _pieces(asked: Predictand, width: int) -> Iterator[tuple[Predictand, Any]]:
     """A few of the summed rows at a time, with the matrix that takes them to their groups."""
     assert asked.summing is not None
     rows, size = asked.summing.rows, _chunk(asked, width)
-    for first in range(0, len(rows), size):
+    for first in counted(range(0, len(rows), size)):
         some = slice(first, first + size)
         yield asked.rows(rows[some]), asked.summing.matrix(some)
 
@@ -106,7 +107,7 @@ def drawn(asked: Predictand, points: Point) -> Float[np.ndarray, "points rows"]:
     else:
         rows, size = asked.positions, _chunk(asked, len(points.values))
         values = np.empty((len(points.values), len(rows)))
-        for some in (rows[first : first + size] for first in range(0, len(rows), size)):
+        for some in (rows[first : first + size] for first in counted(range(0, len(rows), size))):
             values[:, some] = natural(asked.rows(some), points)
     held = any(asked.spec.predictors[name].holds for name in asked.designs)
     return holds.exact(asked.quantity.link, values) if held else values

@@ -2,6 +2,7 @@
 
 import contextlib
 import datetime
+import functools
 import importlib.metadata
 import platform
 import warnings
@@ -26,6 +27,7 @@ from jaxeco.results.report import page
 from jaxeco.results.report.page import Html, element, note
 from jaxeco.results.typical import Covariates, held_in_words
 from jaxeco.results.view import FitView
+from jaxeco.runtime.meters import counted
 
 _MOST_EFFECTS, _MOST_CURVES, _MOST_COMBINATIONS, _SIMULATIONS = 12, 4, 30, 250
 _LIBRARIES = ("jaxeco", "jax", "jaxlib", "blackjax", "numpyro", "numpy", "scipy", "pandas")
@@ -176,17 +178,20 @@ def _effects(fit: FitView) -> Iterator[tuple[str, str, str | None]]:
 
 
 def _figures(fit: FitView) -> Iterator[Html]:
-    spec, family, effects = fit.spec, fit.spec.family, list(_effects(fit))
+    spec, effects, wanted = fit.spec, list(_effects(fit)), list[Callable[[], Html]]()
     for part, name, by in effects[:_MOST_EFFECTS]:
         what = f"{wording.quantity(spec, part)}, against {wording.covariate(spec, name)}"
         caption = f"The {what}" + (f", by {by}" if by is not None else "") + "."
-        yield _figure(fit, caption, "effect", part, name, by=by)
+        wanted.append(functools.partial(_figure, fit, caption, "effect", part, name, by=by))
     if len(effects) > _MOST_EFFECTS:
-        yield note(f"These are the first {_MOST_EFFECTS} of {len(effects)} effects.")
+        wanted.append(
+            lambda: note(f"These are the first {_MOST_EFFECTS} of {len(effects)} effects.")
+        )
     captions = {kind: each.caption for kind, each in spec.about.plots.items()}
-    if isinstance(family, LatentStates):
+    if isinstance(spec.family, LatentStates):
         captions.setdefault("latent", "What was not observed, estimated from the data.")
-    yield from (_figure(fit, caption, kind) for kind, caption in captions.items())
+    wanted += [functools.partial(_figure, fit, caption, kind) for kind, caption in captions.items()]
+    return (each() for each in counted(wanted, "figures"))
 
 
 def _diagnostics(contents: Contents, gof: GoodnessOfFit | None) -> Iterator[Html]:

@@ -12,6 +12,7 @@ from jaxeco.inference.marginal.given_data import EffectsGivenData
 from jaxeco.inference.marginal.importance import balanced_normals
 from jaxeco.inference.optimise.estimation import Estimate, marginal_of
 from jaxeco.results import uncertainty
+from jaxeco.runtime.meters import counted
 
 _MAX_NUMBERS = 250_000_000
 _SETS = {False: 8, True: 32}  # of weighted points, by whether the effects are nested
@@ -58,8 +59,8 @@ class ParameterDraws(NamedTuple):
             return Point(self._parameters(mle, count, rng))
         sharing = _SHARING * (4 if self.spec.blocks.wide else 1)
         given, values = self._effects(mle), self._parameters(mle, -(-count // sharing), rng)
-        streams = rng.spawn(len(values))
-        effects = [given.draw(*each, sharing) for each in zip(values, streams, strict=True)]
+        jobs = list(zip(values, rng.spawn(len(values)), strict=True))
+        effects = [given.draw(*each, sharing) for each in counted(jobs, "effects")]
         return Point(values.repeat(sharing, 0), np.concatenate(effects)).at(slice(count))
 
     def some_draws(self, count: int, rng: np.random.Generator) -> Int[np.ndarray, " count"]:
