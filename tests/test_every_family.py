@@ -1,5 +1,6 @@
 """Every method, on both kinds of fit, for every family in tests/cases."""
 
+import functools
 import json
 import pickle
 import warnings
@@ -20,8 +21,7 @@ from jaxeco.core.specification import Point
 from jaxeco.data.base import records_of
 from jaxeco.families.distance.conditional import DetectionFunction
 from jaxeco.families.shared.registry import CONSTRUCTORS
-from jaxeco.inference.mcmc import chains, sampling, transition
-from jaxeco.inference.optimise.objective import Objective
+from jaxeco.inference.mcmc import chains, transition
 from jaxeco.inference.problem import build_problem
 from jaxeco.inference.selection.run import rough_log_odds
 from jaxeco.results.prediction.newdata import as_cells
@@ -379,8 +379,8 @@ def lowered_for_cuda(function, *arguments):
 
 def test_the_gradient_lowers_for_cuda(case):
     problem = build_problem(case[0]._spec, MANY_GRADIENTS, Hardware("float32"))
-    objective = Objective(problem.structure, sampling.rough_nodes(problem.spec))
-    assert "f32" in lowered_for_cuda(objective, problem.inputs, np.zeros(problem.size))
+    gradient = jax.grad(functools.partial(density.loglik, problem.structure), 1)
+    assert "f32" in lowered_for_cuda(gradient, problem.inputs, np.zeros(problem.size))
 
 
 @pytest.mark.parametrize("sampler", ["nuts", "chees", "rw", "jump"])

@@ -29,6 +29,7 @@ def _fit_in_a_worker(_):
     return occupancy.model().mle().loglik
 
 
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="this platform cannot fork")
 @pytest.mark.filterwarnings("ignore:.*fork")
 def test_a_forked_worker_is_refused_before_it_can_hang():
     occupancy.model().mle()

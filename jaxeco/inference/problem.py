@@ -43,7 +43,7 @@ def choose_hardware(spec: Specification, dtype: Any, devices: Any) -> Hardware:
     usable = isinstance(devices, list | tuple) and all(isinstance(d, jax.Device) for d in devices)
     if not usable or not devices or (local and len(devices) != jax.device_count()):
         raise DataError(
-            'devices must be "all" or, without local_rows, "cpu", "gpu" or a list from jax.devices().'
+            'devices must be "all"; or, without local_rows, "cpu", "gpu" or a list of JAX devices.'
         )
     return Hardware(name, Mesh(np.array(devices), ("units",)))
 

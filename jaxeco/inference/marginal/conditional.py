@@ -59,8 +59,10 @@ def _newton(
 ) -> ConditionalMode | None:
     effects, eps = integrand.effects, np.finfo(integrand.likelihood.problem.hardware.dtype).eps
     step, tolerance = np.zeros(effects.shape), max(eps**0.6, near)
+    # With few slots and little algebra, a curvature costs hardly more than a gradient does.
+    cheap = integrand.slots.reach <= 2 and not integrand.noise and effects.shape[1] <= 40
     z, precision = (step.ravel(), None) if last is None else (last.z, last.precision)
-    best, size, curvature = np.full(len(step), -np.inf), np.inf, last is None
+    best, size, curvature = np.full(len(step), -np.inf), np.inf, last is None or cheap
     for _ in range(_MAX_STEPS):
         trial = z + step.ravel()
         at = integrand.expand(values, x + effects.to_cells(transform(trial)), curvature=curvature)
@@ -88,7 +90,7 @@ def _newton(
             return ConditionalMode(z, logdensity, at, precision) if precision.concave else None
         # The next step should be the last, or this one gained too little.
         rate = size / before if before < np.inf else size
-        curvature = bool(size * rate < tolerance or rate > _CONTRACTION)
+        curvature = bool(size * rate < tolerance or rate > _CONTRACTION or cheap)
         moves = effects.blocked(np.abs(transform(step.ravel())) * effects.sway).max(
             1, keepdims=True
         )

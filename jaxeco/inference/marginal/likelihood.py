@@ -31,7 +31,8 @@ Flat = Float[np.ndarray, "... size"]
 Terms = Float[np.ndarray, "... units+1"]  # each unit's log-likelihood, and then the study's term
 # Up to this size of x, a program of higher order does a lower one's work too, and is compiled once.
 _SMALL = 4_000
-_BATCH, _MOST_ROWS = 16_000, 32  # numbers, and points, in one call
+# In one call: the numbers of x, for values or gradients and for higher orders; and the points.
+_BATCH, _MOST_ROWS = (16_000, 3_000), 32
 
 
 def _shapes(structure: Structure) -> list[list[tuple[str, tuple[int, ...]]]]:
@@ -183,6 +184,12 @@ class Layout:
         return total
 
 
+def _aligned(rows: int, columns: int) -> np.ndarray:
+    """Zeros that a CPU's program can read where they lie, with no copy."""
+    room = np.zeros(rows * columns + 8)
+    return room[-room.ctypes.data % 64 // 8 :][: rows * columns].reshape(rows, columns)
+
+
 class Likelihood:
     """The programs, on a problem's data."""
 
@@ -198,7 +205,7 @@ class Likelihood:
         if problem.hardware.mesh is None:
             with jax.enable_x64(True):
                 self._inputs = jax.device_put(self._inputs)
-        self._rows = int(np.clip(_BATCH // self.layout.size, 1, _MOST_ROWS))
+        self.small = self.layout.size <= _SMALL
         self._ones, self._programs = np.ones(self.layout.units + 1), dict[int, Any]()
 
     def remember(self, name: Any, compute: Callable[[], Any]) -> Any:
@@ -219,7 +226,8 @@ class Likelihood:
         """It and the rows that it reads, which are kept since new memory costs more than a call."""
         if order not in self._programs:
             sizes = self.layout.size, len(self._ones), self.layout.size, self.layout.size
-            rows = tuple(np.zeros((self._rows, each)) for each in sizes[: order + 1])
+            count = np.clip(_BATCH[order > 1] // self.layout.size, 1, _MOST_ROWS)
+            rows = tuple(_aligned(count, each) for each in sizes[: order + 1])
             program = _derivatives.prepare(
                 (self._structure, order), self._inputs, np.array(0), rows
             )
@@ -228,23 +236,27 @@ class Likelihood:
 
     def _call(self, *arrays: np.ndarray) -> list[np.ndarray]:
         order, shape = len(arrays) - 1, np.broadcast(*(each[..., 0] for each in arrays)).shape
-        program, rows = self._program(order | 1 if self.layout.size <= _SMALL else order)
-        count, size = math.prod(shape), self._rows
+        program, rows = self._program(order | self.small)
+        count, size = math.prod(shape), len(rows[0])
         results = [np.empty((count, x)) for x in (len(self._ones), *[self.layout.size] * order)]
-        # Each argument's own rows, and which of them every result has.
-        stacks = [np.ascontiguousarray(each).reshape(-1, each.shape[-1]) for each in arrays]
+        stacks = [each.reshape(-1, each.shape[-1]) for each in arrays]
+        # Which of its own rows an argument gives each result, where it has only some of the axes.
         indices = [
-            (np.arange(len(stack)).reshape(each.shape[:-1]) + np.zeros(shape, int)).ravel()
-            for stack, each in zip(stacks, arrays, strict=True)
+            None
+            if len(stack) in (1, count)
+            else (np.arange(len(stack)).reshape(x.shape[:-1]) + np.zeros(shape, int)).ravel()
+            for stack, x in zip(stacks, arrays, strict=True)
         ]
         with jax.enable_x64(True):
             for first in range(0, count, size):
                 stop_if_told()
-                some = min(size, count - first)
+                here = slice(first, first + (some := min(size, count - first)))
                 for row, stack, index in zip(rows, stacks, indices, strict=False):
-                    stack.take(index[first : first + some], 0, row[:some], "clip")
+                    row[:some] = (
+                        stack if len(stack) == 1 else stack[here if index is None else index[here]]
+                    )
                 outputs = program(self._inputs, np.array(some), rows)[0]
                 for whole, pieces in zip(results, outputs, strict=False):
                     flat = [np.asarray(each).reshape(size, -1)[:some] for each in pieces]
-                    np.concatenate(flat, 1, whole[first : first + some])
+                    np.concatenate(flat, 1, whole[here])
         return [each.reshape(*shape, each.shape[-1]) for each in results]

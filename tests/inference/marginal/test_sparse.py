@@ -1,5 +1,3 @@
-from dataclasses import replace
-
 import numpy as np
 import pytest
 from scipy import sparse
@@ -7,12 +5,11 @@ from scipy import sparse
 import jaxeco as je
 from jaxeco.effects.grouped import Cholesky, Scale
 from jaxeco.effects.temporal import Recursion
-from jaxeco.inference.marginal.elimination import Elimination, SplitTransform
-from jaxeco.inference.marginal.sparse import SparseLaplace
-from jaxeco.inference.optimise.estimation import Integration, likelihood
-from jaxeco.inference.optimise.objective import Objective
+from jaxeco.inference.marginal.elimination import Eliminating
+from jaxeco.inference.marginal.marginal import Integration, Marginal
+from jaxeco.inference.marginal.patterns import pairs_of
+from jaxeco.inference.optimise.estimation import likelihood
 from jaxeco.runtime.devices import Hardware
-from jaxeco.runtime.programs import Program
 from tests.effects.known import counted
 
 
@@ -22,12 +19,14 @@ def test_elimination_matches_dense_algebra():
         (Scale(500), Cholesky(100, 2), Recursion(12)),
         [0.7, 1.2, 0.5, 0.6, 0.9, 0.4],
     )
-    split = SplitTransform.of(transforms, (1, 3, 2), np.array(theta))
     group = rng.integers(100, size=700)
     columns = np.array([rng.integers(500, size=700), 500 + group, 600 + group, 700 + group % 12])
     at = np.tile(np.arange(700), 4), columns.ravel()
     design = sparse.csr_array((rng.normal(size=2800), at), (700, size))
-    factor, t = Elimination((design.T @ design).tocsr(), split), split(np.eye(size))
+    pairs = pairs_of(information := (design.T @ design).tocsr())
+    algebra = Eliminating(transforms, (1, 3, 2), pairs)
+    (split,) = algebra.transforms(np.array([theta]))
+    factor, t = algebra.precision(information[pairs], split), split(np.eye(size))
     assert len(factor._rounds) > 1
     np.testing.assert_allclose(
         (t @ t.T)[[500, 600, 700], [600, 600, 702]], [0.36, 0.25, 0.81 * 0.16]
@@ -37,8 +36,7 @@ def test_elimination_matches_dense_algebra():
     assert factor.log_determinant == pytest.approx(np.linalg.slogdet(precision)[1])
     np.testing.assert_allclose(factor.solve(np.eye(size)), inverse, atol=1e-10)
     np.testing.assert_allclose(root @ root.T, inverse, atol=1e-10)
-    i, j = np.nonzero(precision[:700, :700])
-    np.testing.assert_allclose(factor.inverse_at(i, j), inverse[i, j], atol=1e-10)
+    np.testing.assert_allclose(factor.covariances(), (t @ inverse @ t.T)[pairs], atol=1e-10)
     weights = sparse.random_array((9, size), density=0.02, rng=rng).tocsr()
     expected = np.diag(weights @ t @ inverse @ (weights @ t).T)
     np.testing.assert_allclose(factor.variances(weights), expected)
@@ -52,16 +50,15 @@ def crossed(rows, first, second, formula="~ x + (1|a) + (1|b)"):
 
 
 @pytest.mark.slow
-def test_the_value_and_gradient_are_those_of_the_dense_program():
+def test_the_value_and_gradient_are_those_of_dense_algebra():
     spec = crossed(600, 150, 40, "~ x + (1|a) + (x|b) + ar1(year)")._spec
     problem = likelihood(spec, Hardware(), {}, Integration(1))
-    at = spec.parameters.domain.unconstrain(spec.parameters.start) + 0.3
-    dense = Objective(replace(problem.structure, wide=False), 1)
-    value, gradient = Program(Objective.__call__).fetch(dense, problem.inputs, problem.pad(at))
-    loglik, slope = SparseLaplace(problem, 1)(problem.pad(problem.values(at)))
-    assert loglik == pytest.approx(-value, abs=1e-7)
-    slope = slope[: len(at)] * spec.parameters.domain.slope(at)
-    np.testing.assert_allclose(slope, -gradient[: len(at)], atol=1e-5)
+    at = problem.pad(
+        problem.values(spec.parameters.domain.unconstrain(spec.parameters.start) + 0.3)
+    )
+    wide, dense = (Marginal(problem, Integration(1), each)(at) for each in (True, False))
+    assert wide[0] == pytest.approx(dense[0], abs=1e-7)
+    np.testing.assert_allclose(wide[1], dense[1], atol=1e-5)
 
 
 @pytest.mark.slow
