@@ -56,10 +56,10 @@ def hubbard_brook(species=None):
     return each[0] if species else each[0] | {"y": np.stack([one["y"] for one in each])}
 
 
-def ovenbirds_in_space():
+def hubbard_brook_in_space(species=None):
     """With the sites' coordinates in km."""
     places = pd.read_csv(path("hubbard_brook_sites.csv"), index_col="site").sort_index()
-    survey, places = hubbard_brook("OVEN"), (places - places.min()) / 1000
+    survey, places = hubbard_brook(species), (places - places.min()) / 1000
     return survey | {"site": survey["site"] | {x: km.to_numpy() for x, km in places.items()}}
 
 

@@ -27,6 +27,7 @@ class Workload:
     startup: bool = False  # whether a new process is timed too
     long: bool = False  # if so, jaxeco compiles on a few draws, and makes no full cold run
     effect: str = ""  # a further term of the first part
+    options: dict = field(default_factory=dict)  # further arguments of the constructor
     note: str = ""
 
     @property
@@ -159,8 +160,13 @@ _ALL = [
     _sample("trend", "trend_nmixture", data.trend, ("jags",), 40, labels=tuple(_TREND),
             priors=_TREND, draws=1000, box=12, long=True),
     _community("community", data.hubbard_brook, _FOREST, 50, box=30),
+    _community("community-trend", data.hubbard_brook_years,
+               _FOREST | {"occupancy": ["year", "elev", "elev2"]}, 50, box=30),
+    _community("community-spatial", data.hubbard_brook_in_space, _FOREST, 20, box=30,
+               options={"factors": 2, "spatial": ("east", "north")}),
     _community("swiss", data.swiss_birds, _SWISS, 100, box=120),
-    _sample("spatial", "occupancy", data.ovenbirds_in_space, ("spOccupancy",), 50, terms=_FOREST,
+    _sample("spatial", "occupancy", partial(data.hubbard_brook_in_space, "OVEN"),
+            ("spOccupancy",), 50, terms=_FOREST,
             effect="gp(east, north)", labels=(*coefficients(_FOREST), *_FIELD), priors=_FIELD,
             draws=1000, box=90, long=True, note="spOccupancy uses 15 nearest neighbours."),
     Workload("bootstrap", "bootstrap", "occupancy", _crossbill_1999, _CROSSBILL, ("unmarked",),

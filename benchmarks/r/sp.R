@@ -17,7 +17,8 @@ serve(function(task) {
   data <- list(y = d$y, det.covs = d$visit)
   data[[if (task$family == "nmixture") "abund.covs" else "occ.covs"]] <- as.data.frame(d$site)
 
-  kind <- if (is.null(d$site$east)) task$family else "spatial"
+  kind <- if (is.null(d$site$east) || task$family == "community") task$family else "spatial"
+  communities <- if (!is.null(d$season)) "tMsPGOcc" else if (is.null(d$site$east)) "msPGOcc" else "sfMsPGOcc"
   chain <- switch(kind,
     spatial = function(n) {
       field <- task$start[-c(beta, alpha)]
@@ -47,19 +48,31 @@ serve(function(task) {
     community = function(n) {
       variances <- task$start[-c(beta, alpha)]^2
       gamma <- lapply(list(a = task$priors[[1]][[2]], b = task$priors[[1]][[3]]), as.numeric)
-      fit <- msPGOcc(
-        state, detection, data,
-        list(beta.comm = inits$beta, alpha.comm = inits$alpha,
-             tau.sq.beta = variances[beta], tau.sq.alpha = variances[alpha]),
-        list(beta.comm.normal = normal, alpha.comm.normal = normal,
-             tau.sq.beta.ig = gamma, tau.sq.alpha.ig = gamma),
-        n, verbose = FALSE, n.burn = n / 10, n.thin = THIN
+      given <- list(
+        state, detection, data = data,
+        inits = list(beta.comm = inits$beta, alpha.comm = inits$alpha,
+                     tau.sq.beta = variances[beta], tau.sq.alpha = variances[alpha]),
+        priors = list(beta.comm.normal = normal, alpha.comm.normal = normal,
+                      tau.sq.beta.ig = gamma, tau.sq.alpha.ig = gamma),
+        verbose = FALSE, n.burn = n / 10, n.thin = THIN
       )
+      batches <- list(n.batch = n / 20, batch.length = 20)
+      if (!is.null(d$season)) {
+        year <- matrix(d$season$year, length(d$site$elev), length(d$season$year), byrow = TRUE)
+        given$data$occ.covs <- c(d$site, list(year = year))
+        given <- c(given, batches)
+      } else if (!is.null(d$site$east)) {
+        given$data$coords <- cbind(d$site$east, d$site$north)
+        given <- c(given, batches, list(tuning = list(phi = 0.5), n.factors = 2, n.neighbors = 15))
+      } else {
+        given$n.samples <- n
+      }
+      fit <- do.call(communities, given)
       cbind(fit$beta.comm.samples, fit$alpha.comm.samples,
             sqrt(fit$tau.sq.beta.samples), sqrt(fit$tau.sq.alpha.samples))
     }
   )
-  name <- c(occupancy = "PGOcc", nmixture = "NMix", community = "msPGOcc",
+  name <- c(occupancy = "PGOcc", nmixture = "NMix", community = communities,
             spatial = "spPGOcc")[[kind]]
   list(boxed(name, chain, task$seconds, age()))
 })

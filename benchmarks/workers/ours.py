@@ -43,7 +43,7 @@ def survey(arrays):
 
 def arguments(workload):
     """The constructor's data, and its other arguments."""
-    arrays, options = workload.load(), _formulas(workload.terms)
+    arrays, options = workload.load(), _formulas(workload.terms) | workload.options
     if workload.effect:
         options[next(iter(options))] += f" + {workload.effect}"
     match workload.family:

@@ -29,6 +29,7 @@ from jaxeco.kernels.visits import Listed
 from jaxeco.runtime.devices import Hardware
 
 _COLUMNS = 8
+_MANY_CELLS = 1_000  # of one unit
 _CELLS_A_UNIT = 20  # a budget's units, as predictor values
 
 
@@ -183,6 +184,9 @@ def pack(
         least *= 2
 
     def padded(count: int, least: int = 0) -> int:
+        # A dozen species with many records each are faster as sixteen, which fill a CPU's vectors.
+        full = 8 * math.ceil(count / 8)
+        least = max(least, full * (cells > _MANY_CELLS * count and 3 * full <= 4 * count))
         size = max(spec.gather(max(_bucket(count), least)))
         return count if fixed and not local else shards * math.ceil(size / shards)
 

@@ -3,7 +3,8 @@
 Given the parameters the blocks are independent. So all take a few leapfrog steps at once, each with
 its own step size, and each is accepted or rejected alone: one rare species no longer sets the step
 of all the rest. Another move takes the parameters, with the coordinates e held, which carries the
-effects along; see `reparameterisation`. Each of the two moves leaves the posterior invariant.
+effects along; see `reparameterisation`. Each leaves the posterior invariant.
+Where the groups have much data, the move in `centred` takes the parameters in its place.
 """
 
 from dataclasses import dataclass
@@ -14,6 +15,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxeco.core.specification import Specification
+from jaxeco.inference.mcmc.centred import centred_move
 from jaxeco.inference.mcmc.target import Target
 from jaxeco.inference.mcmc.transition import Info, State, StepInputs
 
@@ -49,7 +51,10 @@ def _energies(point: _Point, momentum: Float[Array, " size"], head: int) -> Floa
 
 @dataclass(frozen=True)
 class Blockwise:
-    """Step sizes are the parameters', and then each block's. Its setting is the acceptance rate."""
+    """Step sizes are the parameters', and then each block's.
+
+    Its settings are the acceptance rate, and any `Centring`.
+    """
 
     logdensity_fn: Target
 
@@ -83,6 +88,14 @@ class Blockwise:
 
         Their move leaves the parameters' gradient unknown, so each step begins by evaluating it.
         """
+        wanted, terms = given.settings
+        first_turn = int(terms is not None)
+        if terms is not None:
+            key = jax.random.fold_in(given.key, 2)
+            centred = centred_move(key, self.logdensity_fn, given.data, terms, state.position)
+            state = state._replace(
+                position=jnp.where(given.preconditioner.live, centred, state.position)
+            )
         head, sizes = len(given.data.inputs.free), jnp.minimum(given.sizes, _LONGEST_STEP)
         width = (len(state.position) - head) // (len(sizes) - 1)
         owner = jnp.append(jnp.zeros(head, int), jnp.arange(1, len(sizes)).repeat(width))
@@ -100,7 +113,7 @@ class Blockwise:
             step = jnp.minimum(sizes, 1.3 * _OF_BLOCKS / counts[turn]) * (0.7 + 0.5 * jitter)
             momentum = jax.random.normal(keys[1], live.shape) * live
             first, last, final = self._trajectory(
-                start, momentum, step[owner] * live, (turn, counts[turn]), given
+                start, momentum, step[owner] * live, (turn - first_turn, counts[turn]), given
             )
             before = _energies(first, momentum, head)
             error = jnp.nan_to_num(_energies(last, final, head) - before, nan=jnp.inf)
@@ -115,13 +128,16 @@ class Blockwise:
                 logdensities.at[0].set(first.logdensities[0] + gained),
                 gradient,
             )
-            energy = jnp.where(turn, energy, jnp.stack([before[0], error[0]]))
+            energy = jnp.where(
+                turn > first_turn, energy, jnp.stack([before[0], error[0] * (turn == 0)])
+            )
             return end, jnp.where(moving, chance, chances), energy
 
         start = _Point(state.position, 0 * sizes, jnp.zeros_like(state.position))
         end, chances, (energy, error) = jax.lax.fori_loop(
-            0, 2, move, (start, 0 * sizes, jnp.zeros(2))
+            first_turn, 2, move, (start, wanted + 0 * sizes, jnp.zeros(2))
         )
+        counts *= jnp.arange(2) >= first_turn
         state = state._replace(position=end.position, logdensity=end.logdensities[0])
         stats = {
             "diverging": error > _DIVERGENT,
@@ -133,5 +149,5 @@ class Blockwise:
             "tree_depth": jnp.ceil(jnp.log2(counts.sum() + 1)).astype(int),  # of as many steps
         }
         # A size past its cap would drift upward for ever, and take as long to come back.
-        surplus = jnp.where(given.sizes > 2 * _LONGEST_STEP, 0.5, chances) - given.settings
+        surplus = jnp.where(given.sizes > 2 * _LONGEST_STEP, 0.5, chances) - wanted
         return state, Info(surplus, stats)

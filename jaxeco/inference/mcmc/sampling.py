@@ -14,6 +14,7 @@ from jaxeco.core.specification import Point, Specification
 from jaxeco.inference.marginal.marginal import Integration
 from jaxeco.inference.mcmc import target
 from jaxeco.inference.mcmc.blockwise import Blockwise
+from jaxeco.inference.mcmc.centred import centring
 from jaxeco.inference.mcmc.chains import Run
 from jaxeco.inference.mcmc.hamiltonian import Chees, Nuts, tune_chees
 from jaxeco.inference.mcmc.pilot import pilot
@@ -213,7 +214,9 @@ def sample(
             preconditioner, single=config.update == "single", thin=config.thin
         )
     if config.method == "blocks" and spec.blocks is not None:
+        assert data.reparameterisation is not None
         sizes = np.full(1 + len(spec.blocks.members), 0.5)
+        settings = settings, centring(problem, data.reparameterisation, laplace.mode.root)
     sampler = _SAMPLERS[config.method](density)
     if config.method == "nuts" and laplace.mode.converged and spec.effect_count >= _MANY_EFFECTS:
         sampler = Nuts(density, rotating=True)

@@ -68,3 +68,30 @@ def test_a_wide_block_needs_no_dense_matrix_and_matches_quadrature(monkeypatch, 
     fit = model.sample(checkpoint=tmp_path / "run")
     assert "by NUTS" in repr(fit)
     assert_exact(fit, y)
+
+
+@pytest.mark.parametrize("prior", ["default", "far from the data"])
+def test_groups_with_much_data_are_centred_and_match_quadrature(prior, monkeypatch):
+    from numpyro.distributions import HalfNormal, LogNormal, Normal
+
+    monkeypatch.setattr("jaxeco.inference.mcmc.blockwise._FEWEST_EFFECTS", 0)
+    y = np.random.default_rng(0).poisson(np.exp(np.linspace(3, 5, 10)))
+    of_sd = HalfNormal(1.5) if prior == "default" else LogNormal(0.7, 0.15)
+    priors = {"abundance[Intercept]": Normal(3, 2), "abundance_sd[site]": of_sd}
+    fit = je.counts(je.Survey(y[:, None]), "~ (1|site)", priors=priors).sample()
+    assert fit.draws["sample_stats"]["n_steps"].max() <= 4  # the blocks' alone
+
+    mean, sd, eta = np.ix_(
+        np.linspace(0, 8, 160), np.linspace(0.2, 4, 160), np.linspace(1.5, 6, 300)
+    )
+    groups = stats.norm.pdf(eta, mean, sd) @ stats.poisson.pmf(y, np.exp(eta[0, 0, :, None]))
+    mean, sd = mean[..., 0], sd[..., 0]
+    logs = (
+        np.log(groups + 1e-300).sum(2)
+        + stats.norm.logpdf(mean, 3, 2)
+        + np.asarray(of_sd.log_prob(sd))
+    )
+    moments = np.array([[(special.softmax(logs) * x**k).sum() for x in (mean, sd)] for k in (1, 2)])
+    spread = np.sqrt(moments[1] - moments[0] ** 2)
+    np.testing.assert_allclose((fit.coef - moments[0]) / spread, 0, atol=0.08)
+    np.testing.assert_allclose(fit.se, spread, rtol=0.08)
