@@ -202,21 +202,28 @@ def pack(
     for name, predictor in spec.predictors.items():
         part, designs[name] = _design(name, predictor, axes.get(predictor.grid), budget, hardware)
         parts.append(part)
-    shared = _unsplit(dict(spec.observed.shared), hardware)
+    sampling = budget.entries == MANY_GRADIENTS.entries
+
+    def lay_shared(each: Any) -> Any:
+        placed = isinstance(each, Transform) and sampling
+        return _transforms(each, hardware, sampling=True) if placed else _unsplit(each, hardware)
+
+    shared = jax.tree.map(lay_shared, dict(spec.observed.shared), is_leaf=_is_transform)
     blocks = spec.blocks and _block_arrays(spec.blocks, units)
-    transforms = _transforms(spec, hardware, sampling=budget.entries == MANY_GRADIENTS.entries)
+    transforms = _transforms(transforms_of(spec.effects), hardware, sampling=sampling)
     structure, numbers = _parameters(spec, tuple(parts))
     return structure, Inputs(designs, obs, shared, blocks, transforms, *numbers)
 
 
-def _transforms(
-    spec: Specification, hardware: Hardware, *, sampling: bool
-) -> tuple[Transform, ...]:
+def _is_transform(thing: Any) -> bool:
+    return isinstance(thing, Transform)
+
+
+def _transforms(given: Any, hardware: Hardware, *, sampling: bool) -> Any:
     """They keep their own precision, like the small vectors."""
-    place = functools.partial(hardware.place, split=False, local=False)
-    return jax.tree.map(
-        place, tuple(x.for_samplers() if sampling else x for x in transforms_of(spec.effects))
-    )
+    if sampling:
+        given = jax.tree.map(lambda each: each.for_samplers(), given, is_leaf=_is_transform)
+    return jax.tree.map(functools.partial(hardware.place, split=False, local=False), given)
 
 
 def _parameters(spec: Specification, parts: tuple[PartShape, ...]) -> tuple[Structure, tuple]:
