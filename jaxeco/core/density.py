@@ -22,7 +22,7 @@ from jaxeco.core.priors import Prior
 from jaxeco.core.protocols import Mirrored, StudyTerm
 from jaxeco.core.random_effects import from_standard
 from jaxeco.core.support import Support
-from jaxeco.effects.effect import Transform
+from jaxeco.effects.effect import Transform, take
 
 Vector = Float[Array, " n"]
 
@@ -93,7 +93,9 @@ def effects_of(
     structure: Structure, inputs: Inputs, values: Vector, z: Float[Array, " effects"]
 ) -> Float[Array, " effects"]:
     """The random effects, from standard normals."""
-    return from_standard(inputs.transforms, structure.effects, values[inputs.hyperparameters], z)
+    return from_standard(
+        inputs.transforms, structure.effects, take(values, inputs.hyperparameters), z
+    )
 
 
 def loglik_terms(

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxeco.effects.effect import Loading
+from jaxeco.effects.effect import Loading, take
 
 
 def _is_outer(loading: Loading) -> bool:
@@ -104,7 +104,7 @@ class Design:
                 eta = eta + _own_terms(tuple(itertools.compress(loadings, own)), effects)
                 loadings = tuple(x for x, done in zip(loadings, own, strict=True) if not done)
         for weight, index in loadings:
-            eta = eta + weight * effects[..., index]
+            eta = eta + weight * take(effects, index)
         return eta
 
     def tangent(

@@ -27,6 +27,7 @@ from jaxeco.formula.transforms import Factor
 
 DEFAULT_SD = 1.5  # of the half-normal prior on an effect's SD, for a weight of typical size
 NO_LEVEL = -1
+_FEW_PAIRS = 25_000
 Theta = Float[Any, "... hyperparameters"]
 ByLevel = Float[Any, "... levels"]
 
@@ -34,6 +35,18 @@ ByLevel = Float[Any, "... levels"]
 def array_module(*arrays: Any) -> Any:
     """`jax.numpy` if any of the arrays is JAX's, and else NumPy, which needs no compiling."""
     return jnp if any(isinstance(each, jax.Array) for each in arrays) else np
+
+
+def take(x: Float[Any, "... levels"], index: Int[Any, "*cells"]) -> Float[Any, "..."]:
+    """x[..., index].
+
+    Its gradient is a scatter, which would keep a sampler's loop from being one kernel. So in a
+    program a small one is a sum over the levels.
+    """
+    if not isinstance(x, jax.Array) or x.ndim > 1 or x.size * index.size > _FEW_PAIRS:
+        return x[..., index]
+    levels = np.arange(len(x)).reshape(-1, *[1] * index.ndim)
+    return jnp.where(levels == index, x.reshape(levels.shape), 0).sum(0)
 
 
 class Hyperparameter(NamedTuple):

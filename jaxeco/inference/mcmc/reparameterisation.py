@@ -32,7 +32,7 @@ from jaxtyping import Bool, Float
 
 from jaxeco.core.density import Inputs, Structure
 from jaxeco.core.random_effects import spans
-from jaxeco.effects.effect import Effect, Transform, array_module
+from jaxeco.effects.effect import Effect, Transform, array_module, take
 from jaxeco.effects.spatial.exact import Tabulated
 from jaxeco.inference.marginal.conditional import conditional_mode, mode_slopes
 from jaxeco.inference.marginal.integrand import Integrand
@@ -109,8 +109,8 @@ def standard_effects(
         noise = given.root[..., 0] * e
     else:
         noise = xp.einsum("gij,...gj->...gi", given.root, e, optimize=True)
-    noise = noise.reshape(*e.shape[:-2], -1)[..., xp.asarray(inputs.blocks.places)]
-    theta = values[..., inputs.hyperparameters]
+    noise = take(noise.reshape(*e.shape[:-2], -1), xp.asarray(inputs.blocks.places))
+    theta = take(values, inputs.hyperparameters)
     pieces = [
         _follow(each, transform, theta[..., own], mean[..., span], noise[..., span])
         for each, (transform, span, own) in zip(

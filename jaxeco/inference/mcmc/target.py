@@ -39,14 +39,14 @@ class Target:
     structure: Structure
 
     def __call__(self, data: TargetData, x: Float[Array, " size"]) -> Float[Array, ""]:
-        return self.by_block(data, x)[0]
+        return self._pieces(data, x)[0]
 
-    def by_block(self, data: TargetData, x: Float[Array, " size"]) -> tuple[Float[Array, ""], Any]:
-        """The log density, and the terms of it that each block of effects changes."""
+    def _pieces(self, data: TargetData, x: Float[Array, " size"]) -> tuple[Any, ...]:
+        """The log density, the likelihood's terms, and z."""
         (inputs, given), structure = data, self.structure
         unconstrained, rest = x[: len(inputs.free)], x[len(inputs.free) :]
         values = density.values_of(structure, inputs, unconstrained)
-        prior, effects = density.log_prior(structure, inputs, unconstrained), None
+        prior, effects, z = density.log_prior(structure, inputs, unconstrained), None, None
         if given is not None:
             shape = given.root.shape[:2]
             e, rest = rest[: math.prod(shape)].reshape(shape), rest[math.prod(shape) :]
@@ -54,14 +54,17 @@ class Target:
             prior += log_jacobian - (z**2).sum() / 2
             effects = density.effects_of(structure, inputs, values, z)
         terms, study = density.loglik_terms(structure, inputs, values, effects, rest)
-        total = prior - (rest**2).sum() / 2 + (terms.sum() + study)
-        if given is None:
-            return total, None
-        assert inputs.blocks is not None
-        (members, places, touched), (count, width) = inputs.blocks, shape
-        # Several blocks share the study's term equally, since no effect then enters it.
+        return prior - (rest**2).sum() / 2 + (terms.sum() + study), terms, study, z
+
+    def by_block(self, data: TargetData, x: Float[Array, " size"]) -> tuple[Float[Array, ""], Any]:
+        """The log density, and the terms of it that each block of effects changes."""
+        total, terms, study, z = self._pieces(data, x)
+        assert data.inputs.blocks is not None
+        members, places, touched = data.inputs.blocks
+        count, width = members.shape
         block = jnp.broadcast_to(jnp.append(places, 0)[touched[0]] // width, terms.shape)
         squares = (z.at[members].get(mode="fill", fill_value=0) ** 2).sum(1)
+        # Several blocks share the study's term equally, since no effect then enters it.
         return total, jax.ops.segment_sum(terms, block, count) + study / count - squares / 2
 
 

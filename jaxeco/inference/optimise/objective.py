@@ -85,7 +85,7 @@ def hessian(
     return in_lanes(column, directions, count)
 
 
-@Program
+@functools.partial(Program, brief=lambda structure: True)
 def log_prior(structure: Structure, inputs: Inputs, unconstrained: Vector) -> tuple[Array, Vector]:
     """With its gradient, for a likelihood that the host puts together."""
     return jax.value_and_grad(density.log_prior, 2)(structure, inputs, unconstrained)
