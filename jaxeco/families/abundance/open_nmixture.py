@@ -187,9 +187,7 @@ class OpenNMixture(
     def draw_latent(
         self, key: PRNGKeyArray, eta: Arrays, extras: Arrays, obs: OpenCounts
     ) -> Float[Array, "seasons sites"]:
-        # A draw of the parameters may need more room than their estimates do.
-        wider = self if self.max_n is not None else replace(self, size=2 * self.size)
-        return wider.sums.draw_paths(key, eta, extras, obs)
+        return self.sums.draw_paths(key, eta, extras, obs)
 
     def simulate(
         self, rng: np.random.Generator, eta: Arrays, extras: Arrays, data: SurveyRecords

@@ -16,6 +16,7 @@ from jaxeco.core.protocols import DependentStates
 from jaxeco.core.quantities import Latent
 from jaxeco.core.specification import Point, Specification, simulation_stream
 from jaxeco.errors import Finding, whole
+from jaxeco.inference.refinement import fit_with_refinement
 from jaxeco.results import uncertainty
 from jaxeco.results.latent import states
 from jaxeco.results.parameter_draws import ParameterDraws, checked_count
@@ -32,6 +33,8 @@ def _states(
 ) -> Iterator[Float[np.ndarray, "some units ..."]]:
     """A draw at each point. A batch whose draws pass the range is made again on a wider one."""
     if isinstance(spec.family, DependentStates):
+        # Draws of the parameters may need a longer sum than their estimates did.
+        spec = fit_with_refinement(spec, lambda _: points, lambda each: each)[0]
         yield from evaluation.latent_states(spec, points, 0, rng, drawn=True)
         return
     size, done, seed = state.size or state.first_size, 0, rng.integers(2**63)
