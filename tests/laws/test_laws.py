@@ -154,7 +154,9 @@ def test_the_pointwise_likelihoods_add_up_to_1(name):
     records = getattr(spec.data, "codes", spec.family.response(spec.data).values)
     records = np.nan_to_num(records.reshape(len(records), -1), nan=-1)
     _, first, kind = np.unique(records, True, True, axis=0)
-    total = np.exp(evaluation.logliks(spec.only(np.sort(first)), point.at(None))[0]).sum()
+    # A unit of next to no weight is there only to name a state, and is not like the rest.
+    first = np.sort(first[np.bincount(kind, spec.weights) > 0.5])
+    total = np.exp(evaluation.logliks(spec.only(first), point.at(None))[0]).sum()
     # Good and Turing's estimate of the chance of the records that did not occur.
     unseen = np.mean(np.bincount(kind, spec.weights)[kind] == 1) * len(kind) / spec.weights.sum()
     assert total == pytest.approx(1 - unseen, abs=0.01)
