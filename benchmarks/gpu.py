@@ -96,7 +96,7 @@ def compiled(name):
         wanted = ["tune_chees"] if name in SIZES else ["advance_all"]
         if method == "mle":
             wanted = ["_derivatives" if call.__self__._spec.effects else "minimise"]
-        programs = h100.programs_of(call, ["tune_chees"] * (name == "chees") + wanted)
+        programs = h100.programs_of(call, wanted + ["tune_chees"] * (name == "chees"))
         for program, (megabytes, *counts, outside) in programs.items():
             where = method if name in SIZES else f"{name}, {method}"
             yield not counts[-1], where, program, f"{megabytes:.1f}", *counts, ", ".join(outside)

@@ -17,7 +17,7 @@ from jaxeco.inference.mcmc.hamiltonian import tune_chees
 from jaxeco.inference.mcmc.preconditioner import preconditioner_of
 from jaxeco.inference.optimise.objective import Objective
 from jaxeco.inference.problem import build_problem
-from jaxeco.runtime import devices, lanes, lockstep
+from jaxeco.runtime import algebra, devices, lanes, lockstep
 from jaxeco.runtime.devices import Hardware
 from jaxeco.runtime.programs import Program
 from tests import cases
@@ -54,6 +54,22 @@ def test_calls_in_step_are_made_as_one_and_an_error_leaves_none_waiting(monkeypa
         assert sizes == [3, 2, 1]
         with pytest.raises(je.DataError, match="no such"):
             lockstep.each_of(doubled, [2, -1, 2], "", 1, 1)
+
+
+def test_the_loops_give_lapacks_factors_and_their_gradient(x64):
+    tall = np.random.default_rng(0).normal(size=(9, 5)) * 10.0 ** np.arange(5)
+
+    def factors(x):
+        (q, r), lower = algebra.qr(x), algebra.cholesky(x.T @ x)
+        solved = (algebra.solve_triangular(a, x.T, lower=a is lower) for a in (lower, r))
+        return q, r, lower, *solved
+
+    def both():
+        slope = jax.grad(lambda x: sum(jnp.sin(each).sum() for each in factors(x)))
+        return jax.jit(lambda x: (*factors(x), slope(x)))(tall)
+
+    for ours, theirs in zip(*both_ways(both)[::-1], strict=True):
+        np.testing.assert_allclose(ours, theirs, 1e-7, 1e-9)
 
 
 def both_ways(call):

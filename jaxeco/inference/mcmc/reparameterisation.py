@@ -26,7 +26,6 @@ where it is positive, levels off at c:
 
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
@@ -38,6 +37,7 @@ from jaxeco.inference.marginal.conditional import conditional_mode, mode_slopes
 from jaxeco.inference.marginal.integrand import Integrand
 from jaxeco.inference.marginal.likelihood import Likelihood
 from jaxeco.inference.problem import Problem
+from jaxeco.runtime import algebra
 
 # An autoregression with more levels follows only its SD, which spares a factorisation each step.
 MAX_FACTORED = 100
@@ -67,9 +67,7 @@ class Reparameterisation(NamedTuple):
 
 
 def _solve_triangular(matrix: Any, vector: Any, *, lower: bool) -> Any:
-    if array_module(matrix, vector) is np:
-        return np.linalg.solve(matrix, vector[..., None])[..., 0]
-    return jax.scipy.linalg.solve_triangular(matrix, vector, lower=lower)
+    return algebra.solve_triangular(matrix, vector[..., None], lower=lower)[..., 0]
 
 
 def _follow(
@@ -85,7 +83,7 @@ def _follow(
         return ratio * variance * mean + xp.sqrt(variance) * noise, xp.log(variance).sum(-1) / 2
     identity = np.eye(transform.size)
     transposed = transform(theta[..., None, :], identity)
-    root = xp.linalg.cholesky(identity + transposed @ given.information @ transposed.mT)
+    root = algebra.cholesky(identity + transposed @ given.information @ transposed.mT)
     natural = (transposed @ (mean @ given.to_natural.T)[..., None])[..., 0]
     whitened = _solve_triangular(root, natural, lower=True) + noise @ given.root
     log_jacobian = -xp.log(xp.diagonal(root, axis1=-2, axis2=-1)).sum(-1)

@@ -23,6 +23,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxeco.inference.mcmc.hamiltonian import Nuts
 from jaxeco.inference.mcmc.target import Target, TargetData
 from jaxeco.inference.mcmc.transition import Info, State, StepInputs
+from jaxeco.runtime import algebra
 
 Included = Bool[Any, " terms"]
 
@@ -52,10 +53,8 @@ def _model(space: Space, data: TargetData, terms: Included) -> _Model:
     free = data.inputs.free & ~(space.owns & ~terms[:, None]).any(0)
     which = (space.switch * terms).sum()
     full, mode = space.precision_root[which], space.mode[which]
-    q, inverse = jnp.linalg.qr(jnp.concatenate([full * free, jnp.diag(1.0 * ~free)]))
-    sign = jnp.sign(jnp.diag(inverse))
-    q, inverse = q * sign, inverse * sign[:, None]
-    root = jax.scipy.linalg.solve_triangular(inverse, jnp.eye(len(free)))
+    q, inverse = algebra.qr(jnp.concatenate([full * free, jnp.diag(1.0 * ~free)]))
+    root = algebra.solve_triangular(inverse, jnp.eye(len(free)), lower=False)
     pull = full @ jnp.where(free, 0, space.zero[which] - mode)
     mean = jnp.where(free, mode - root @ (q[: len(free)].T @ pull), 0)
     allowed = ~(space.needs & ~terms).any(1)
