@@ -10,7 +10,6 @@ from scipy.special import expit
 
 import jaxeco as je
 from jaxeco.core import evaluation
-from jaxeco.core.quantities import Simulated
 from jaxeco.data.base import records_of
 from jaxeco.inference.optimise.pipeline import Refitter
 from tests.cases import trend_nmixture as case
@@ -158,9 +157,9 @@ def test_too_few_nodes_are_widened(faint):
     assert fit.loglik == pytest.approx(exact, abs=1e-5)
     assert "cuts off real mass" in findings_at(narrow, fit._points.at(0), "truncated_sum")[0]
     # A refit that starts too narrow, as one of the bootstrap's can, is widened too.
-    spec, point = Refitter(narrow, fit._found).refit(Simulated(narrow.data), effects=False)
+    spec, refit, _ = Refitter(narrow, fit._found).refit(narrow)
     assert spec.family == fit._spec.family
-    np.testing.assert_allclose(point.values, fit.coef, rtol=1e-4)
+    np.testing.assert_allclose(refit.values, fit.coef, rtol=1e-4)
 
 
 @pytest.mark.slow
