@@ -9,6 +9,7 @@ from jaxeco.inference.marginal.integrand import ByBlock, ByEffect, Expansion, In
 from jaxeco.inference.marginal.likelihood import Flat
 
 _MAX_STEPS = 200
+_NOISE = 1e-4  # in f, from large terms that cancel, or a family's own quadrature
 _LONGEST_STEP = 3.0  # in a predictor
 _CONTRACTION = 0.03  # of one step to the next, for an older curvature to be worth keeping
 
@@ -59,6 +60,7 @@ def _newton(
 ) -> ConditionalMode | None:
     effects, eps = integrand.effects, np.finfo(integrand.likelihood.problem.hardware.dtype).eps
     step, tolerance = np.zeros(effects.shape), max(eps**0.6, near)
+    rounded, exact = eps**0.3, False
     # With few slots and little algebra, a curvature costs hardly more than a gradient does.
     cheap = integrand.slots.reach <= 2 and not integrand.noise and effects.shape[1] <= 40
     z, precision = (step.ravel(), None) if last is None else (last.z, last.precision)
@@ -68,15 +70,14 @@ def _newton(
         at = integrand.expand(values, x + effects.to_cells(transform(trial)), curvature=curvature)
         logdensity = effects.by_block(at.terms) + effects.log_prior(trial)
         gradient = transform.transposed(effects.from_cells(at.gradient)) - trial
-        slack = 100 * eps * (1 + np.abs(best)) + integrand.noise
+        slack = 100 * eps * (1 + np.abs(best)) + max(integrand.noise, _NOISE)
         better = (logdensity >= best - slack) & np.isfinite(logdensity)
         better &= np.isfinite(effects.blocked(gradient)).all(1)
         if not better.all():
-            if not step[~better].any():
+            if (np.abs(step[~better]).max(1) < tolerance).any():
                 return None
             z = z + (step * better[:, None]).ravel()
             step, curvature = np.where(better[:, None], 0, step / 2), True
-            step[np.abs(step).max(1) < tolerance] = 0
             continue
         z, best = trial, logdensity
         if curvature:
@@ -86,7 +87,9 @@ def _newton(
         assert precision is not None
         step = effects.blocked(precision.solve(gradient))
         before, size = size, np.abs(step).max()
-        if size < tolerance and curvature:
+        # Newton's own steps shrink fast, until all that is left of them is noise.
+        stalled, exact = exact and before / 2 < size < rounded, curvature
+        if curvature and (size < tolerance or stalled):
             return ConditionalMode(z, logdensity, at, precision) if precision.concave else None
         # The next step should be the last, or this one gained too little.
         rate = size / before if before < np.inf else size
