@@ -129,9 +129,11 @@ def _choose(
         # A table inside a list is only a part of what was saved.
         if len(tables) == 1 and paths[0] in dict(objects):
             return tables[0]
+        stem = os.path.splitext(os.path.basename(name))[0].casefold()
+        likeliest = next((path for path in paths if path.casefold() == stem), paths[0])
         raise DataError(
             f"{name} has several objects, and its tables are {listing(paths)}. Choose one, as in "
-            f"read_table(path, sheet={paths[0]!r})."
+            f"read_table(path, sheet={likeliest!r})."
         )
     if type(sheet) is int and 0 <= sheet < len(tables):
         return tables[sheet]
