@@ -53,6 +53,8 @@ class Family(ABC, Generic[D]):
 
     units: ClassVar[str] = "sites"
     traits: ClassVar[Traits] = Traits()
+    # The variables of a unit's own record that detection can use; see `core.lagged`.
+    responses: ClassVar[tuple[str, ...]] = ()
 
     # The model.
 

@@ -31,11 +31,11 @@ def reopening() -> Iterator[None]:
 
 
 def refuse_to_unmark(part: str) -> None:
-    """For a model with an effect of recapture, from which a first capture would be dropped."""
+    """For a model with a response to capture, from which a capture would be dropped."""
     if not _REOPENING.get():
         raise DataError(
             f"{part}: a covariate is missing on an occasion when animals were marked, which the "
-            "effect of recapture needs. Fill it in."
+            "response to capture needs. Fill it in."
         )
 
 
@@ -51,9 +51,14 @@ def complete_cases(
     while lack := _first_lack(family, data, encodings, holds):
         name, why, cells = lack
         if missing == "error":
+            cure = 'Fill it in, or pass missing="drop" to leave such observations out.'
+            try:
+                family.drop(data, name, cells)
+            except DataError as refusal:
+                cure = str(refusal).replace(f"{name}: a ", "A ")
             raise DataError(
                 f"{encodings[name].where}: {why}, where there is an observation that needs it. "
-                'Fill it in, or pass missing="drop" to leave such observations out.'
+                f"{cure}"
             )
         if (name, why) in reasons:
             raise DataError(f"{encodings[name].where}: {why}, and cannot be dropped. Fill it in.")

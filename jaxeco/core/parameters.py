@@ -55,7 +55,7 @@ class Parameters:
         starts: list[Any] = []
         for name, predictor in predictors.items():
             self._add(name, [f"{name}[{each.name}]" for each in predictor.encoding.coefficients])
-            starts.append(np.linalg.solve(predictor.to_standard, predictor.typical))
+            starts.append(np.linalg.solve(predictor.to_standard, predictor.start))
         for extra in extras:
             terms = extra.terms or [",".join(map(str, i)) for i in np.ndindex(extra.shape)]
             self._add(

@@ -33,6 +33,7 @@ class Part(NamedTuple):
     multinomial: bool = False  # whether its values are the logits of rival outcomes
     # For a chance per unit of time: the times that its cells last, in a form that broadcasts.
     durations: Any = 1.0
+    apart: str | None = None  # a factor whose levels must start apart, as hidden classes must
 
     @property
     def grid(self) -> Placement:

@@ -19,6 +19,8 @@ from jaxeco.formula.encoding import Encoding, FixedEffects, Narrowed
 from jaxeco.formula.scaling import standardise, weighted_mean
 from jaxeco.runtime.hosts import Gather
 
+_APART = 1.0  # on the link scale; see `Part.apart`
+
 
 def _collapsed(array: np.ndarray, gather: Gather) -> np.ndarray:
     """Length 1 along each axis but the first in which it is constant, on every host."""
@@ -88,6 +90,12 @@ class Predictor:
             fixed.matrix, encoding.coefficients, by_row, level, gather, encoding.where
         )
         _, self.to_standard, self.root, self.typical, self.constant = scaling
+        self.start = self.typical
+        if part.apart is not None and part.apart in evaluate.cells.axes:
+            level_of = evaluate.cells.positions(part.apart)[evaluate.used]
+            matrix = scaling.matrix if fixed.rows is None else scaling.matrix[:, fixed.rows]
+            steps = _APART * (level_of - level_of.mean())
+            self.start = self.typical + np.linalg.lstsq(matrix[:, evaluate.used].T, steps)[0]
 
         self.used = narrowed.on_grid(evaluate.used)
         self.raw = self._design(

@@ -10,6 +10,7 @@ from jaxtyping import Float, Int
 from jaxeco.core.about import About
 from jaxeco.core.blocks import Blocks, sort_into_blocks
 from jaxeco.core.family import Family
+from jaxeco.core.lagged import Lag, lagged_covariate
 from jaxeco.core.member import Member
 from jaxeco.core.observed import Observed
 from jaxeco.core.parameters import Parameters
@@ -147,7 +148,16 @@ class Specification(Generic[D]):
                 f"jaxeco cannot simulate from a {self.about.title}. Use numpyro.infer.Predictive."
             )
         self.require_whole_units("Simulation")
+        if (lag := self.lag) and lag.built_in:
+            raise DataError(
+                f"The covariate {lag.column!r} repeats the earlier captures. Simulated histories "
+                f"would keep it as it is, and so would not follow the model. {lag.cure}"
+            )
         return self.family
+
+    @property
+    def lag(self) -> Lag | None:
+        return self.remember("lag", lambda: lagged_covariate(self.member))
 
     @property
     def fractional(self) -> bool:

@@ -1,6 +1,5 @@
-"""Captures from a closed population, in which each animal belongs to one of some hidden classes."""
+"""Captures from a closed population."""
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -8,21 +7,13 @@ from jaxeco.kernels.numerics import log_rising, softplus
 
 
 def log_history(
-    logit: Float[Array, " occasions *animals"],
-    sign: Float[Array, " occasions *animals"],
-    shifts: Float[Array, " classes"],
-    log_shares: Float[Array, " classes"],
+    logit: Float[Array, " occasions *animals"], sign: Float[Array, " occasions *#animals"]
 ) -> Float[Array, "*animals"]:
-    """log sum_k share_k prod_t Bernoulli(y_t | logit^-1(logit_t + shift_k)).
+    """log prod_t Bernoulli(y_t | logit^-1(logit_t)).
 
     `sign` is 1 for a capture, -1 for none, and 0 for an occasion on which there could be none.
     """
-
-    def given(shift: Array, log_share: Array) -> Array:
-        return log_share - (jnp.abs(sign) * softplus(-sign * (logit + shift))).sum(0)
-
-    by_class = jax.vmap(given)(shifts, log_shares)
-    return by_class[0] if len(shifts) == 1 else jax.nn.logsumexp(by_class, axis=0)
+    return -(jnp.abs(sign) * softplus(-sign * logit)).sum(0)
 
 
 def log_caught(log_never: Float[Array, "..."]) -> Float[Array, "..."]:

@@ -3,15 +3,18 @@
 A *setting* is a trap with one value of each detection parameter, and a *round* is an occasion, as
 the effort that it puts into each setting. Like occasions share a round, so the cost does not grow
 with their number. Given its centre, an animal's log-probability is linear in how often it met each
-setting and each round, and so it is one matrix product for all the animals at all the points.
+round and was caught in each setting, and so it is two matrix products, one of them sparse, for all
+the animals at all the points.
 """
 
 import functools
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
+from jaxeco.kernels import sparse
 from jaxeco.kernels.numerics import safe_log, softplus
 
 _SERIES = 0.01  # below which a series is exact to rounding
@@ -70,84 +73,84 @@ def _log_hazard_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Arra
     return _log_hazard(log_g), slope * change
 
 
+class Hazards(NamedTuple):
+    """For one unit of effort."""
+
+    rate: Float[Array, "settings points"]  # h = -log(1 - g)
+    log_rate: Float[Array, "settings points"]  # which does not underflow
+    log_chance: Float[Array, "settings points"]  # log g
+
+
 def hazards(
     key: str,
     logit_g0: Float[Array, " settings"],
     log_scale: Float[Array, " settings"],
     shape: Array | float,
     distance: Float[Array, "settings points"],
-) -> tuple[Float[Array, "settings points"], Float[Array, "settings points"]]:
-    """h = -log(1 - g0 key(d)) for one unit of effort, and log h, which does not underflow."""
+) -> Hazards:
+    """Those of the chance g = g0 key(d)."""
     log_g = log_key(key, distance, log_scale[:, None], shape) - softplus(-logit_g0)[:, None]
-    return _hazard(log_g), _log_hazard(log_g)
+    return Hazards(_hazard(log_g), _log_hazard(log_g), log_g)
 
 
-def log_terms(
+def capture_terms(
     detector: str,
-    hazard: tuple[Float[Array, "settings points"], Float[Array, "settings points"]],
-    log_weight: Float[Array, "seasons points"],
-    effort: Float[Array, "rounds settings"],
-    pairs: tuple[Int[Array, " pairs"] | None, Float[Array, " pairs"]] | None = None,
+    hazards: Hazards,
+    effort: Float[Array, " settings"] | None,
+    total: Float[Array, "rounds points"],
+    by_trap: bool = False,
 ) -> Float[Array, "terms points"]:
-    """The terms of log(weight P(history | centre)) that hold a parameter.
+    """What captures add to log P(history | centre), less the terms that hold no parameter.
 
-    With H the sum of effort e times h over the traps, an occasion has the probability exp(-H) if
-    the animal was not caught, and otherwise
+    With H the `total` of effort e times h over the traps, an occasion has the probability exp(-H)
+    if the animal was not caught, and otherwise
 
         multi:      (1 - exp(-H)) e h / H, for the trap that caught it;
         proximity:  exp(-H) prod (exp(e h) - 1), over the traps that detected it;
         count:      exp(-H) prod (e h)^y / y!.
 
-    An animal's *tallies* of these terms are its season, as an indicator; its occasions at risk in
-    each round; for multi-catch traps, its captures in each round; and its captures in each setting.
-    Proximity detectors count those in `pairs` of a setting and an effort, where None stands for
-    each setting in turn.
+    The rows are a capture in each setting; then `by_trap`, each setting's h, for an animal whose
+    traps are not those of its rounds; and then for multi-catch traps, a capture in each round.
+    Proximity detectors need the `effort` of each capture, for which None stands for 1.
     """
-    rate, log_rate = hazard
-    total = effort @ rate
-    terms = [log_weight, -total]
+    rate, terms = hazards.rate, [hazards.log_rate]
+    if detector == "proximity" and effort is None:
+        terms = [hazards.log_chance + rate]
+    elif detector == "proximity" and effort is not None:
+        visits = effort[:, None] * rate
+        terms = [hazards.log_rate + visits + _log_mean_decay(visits)]
+    if by_trap:
+        terms.append(rate)
     if detector == "multi":
         terms.append(total + _log_mean_decay(total))
-    if pairs is not None:
-        setting, own = pairs
-        if setting is not None:
-            rate, log_rate = rate[setting], log_rate[setting]
-        log_rate = log_rate + own[:, None] * rate + _log_mean_decay(own[:, None] * rate)
-    return jnp.concatenate([*terms, log_rate])
+    return jnp.concatenate(terms)
 
 
-def centres(
-    tallies: Float[Array, "terms animals"], terms: Float[Array, "terms points"]
-) -> tuple[Float[Array, "animals points"], Float[Array, " animals"]]:
-    """weight P(history | centre) as (m, s), where it is m exp(s) and the largest m is 1."""
+def log_joint(
+    tallies: Float[Array, "seasons+rounds animals"],
+    log_weight: Float[Array, "seasons points"],
+    total: Float[Array, "rounds points"],
+    captures: tuple[sparse.Columns, sparse.Values],
+    terms: Float[Array, "terms points"],
+) -> Float[Array, "animals points"]:
+    """log(weight P(history | centre)).
+
+    An animal's `tallies` are its season, as an indicator, and its occasions at risk in each round.
+    Its `captures` count the `capture_terms`.
+    """
     # The barrier keeps the transpose out of the product, which it would slow.
-    logs = jax.lax.optimization_barrier(tallies.T) @ terms
-    top = jax.lax.stop_gradient(logs.max(1))
-    return jnp.exp(logs - top[:, None]), top
+    at_risk = jax.lax.optimization_barrier(tallies.T) @ jnp.concatenate([log_weight, -total])
+    return at_risk + sparse.product(*captures, terms)
 
 
-@jax.custom_jvp
-def log_total(
-    tallies: Float[Array, "terms animals"], terms: Float[Array, "terms points"]
-) -> Float[Array, " animals"]:
-    """log sum_points weight P(history | centre). The tallies are data, and have no derivative."""
-    scaled, top = centres(tallies, terms)
-    return top + jnp.log(scaled.sum(1))
-
-
-@log_total.defjvp
-def _log_total_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple:
-    """The terms' mean under the posterior of each animal's centre."""
-    scaled, top = centres(*primals)
-    total = scaled.sum(1)
-    means = jnp.einsum("tp,ap->ta", tangents[1], scaled)
-    return top + jnp.log(total), (primals[0] * means).sum(0) / total
+def log_total(logs: Float[Array, "*animals points"]) -> Float[Array, "*animals"]:
+    """log sum_points exp(logs)."""
+    top = jax.lax.stop_gradient(logs.max(-1))
+    return top + jnp.log(jnp.exp(logs - top[..., None]).sum(-1))
 
 
 def chance_caught(
-    rate: Float[Array, "settings points"],
-    effort: Float[Array, "rounds settings"],
-    rounds: Float[Array, "seasons rounds"],
-) -> Float[Array, "seasons points"]:
+    total: Float[Array, "rounds points"], rounds: Float[Array, "*animals rounds"]
+) -> Float[Array, "*animals points"]:
     """The chance of any capture, from the rounds that an animal meets if it is never marked."""
-    return -jnp.expm1(-(rounds @ (effort @ rate)))
+    return -jnp.expm1(-(rounds @ total))

@@ -13,7 +13,7 @@ def test_hazards_are_exact_near_and_far(key, x64):
     r = np.maximum(DISTANCE, 1e-12) / 20
     shapes = {"half-normal": np.exp(-(r**2) / 2), "exponential": np.exp(-r)}
     expected = -np.log1p(-0.6 * shapes.get(key, -np.expm1(-(r**-4.0))))
-    rate, log_rate = jax.jit(kernel.hazards, static_argnums=0)(
+    rate, log_rate, _ = jax.jit(kernel.hazards, static_argnums=0)(
         key, np.full(2, np.log(1.5)), np.full(2, np.log(20)), 4.0, DISTANCE
     )
     np.testing.assert_allclose(rate, expected, rtol=1e-12)
@@ -24,14 +24,16 @@ def test_hazards_are_exact_near_and_far(key, x64):
 @pytest.mark.parametrize("key", ["half-normal", "hazard"])
 @pytest.mark.parametrize("detector", ["multi", "proximity"])
 def test_derivatives_match_differences_and_stay_finite_at_the_edges(detector, key, x64):
-    effort, pairs = np.array([[1.0, 2.0]]), (None, np.array([1.0, 2.0]))
-    tallies = np.array([[1.0, 3, 3, 2, 1] if detector == "multi" else [1.0, 3, 2, 1]]).T
+    effort, tallies = np.array([1.0, 2.0]), np.array([[1.0], [3.0]])
+    counts = np.array([[2.0, 1, 3] if detector == "multi" else [2.0, 1]]).T
+    captures = np.arange(len(counts))[:, None], counts
 
     def loglik(x):
         hazard = kernel.hazards(key, jnp.full(2, x[0]), jnp.full(2, x[1]), x[2], DISTANCE)
-        own = pairs if detector == "proximity" else None
-        terms = kernel.log_terms(detector, hazard, jnp.zeros((1, 5)), effort, own)
-        return kernel.log_total(tallies, terms)[0]
+        total = effort[None] @ hazard.rate
+        terms = kernel.capture_terms(detector, hazard, effort, total)
+        logs = kernel.log_joint(tallies, jnp.zeros((1, 5)), total, captures, terms)
+        return kernel.log_total(logs)[0]
 
     all_three = jax.jit(lambda x: (loglik(x), jax.grad(loglik)(x), jax.hessian(loglik)(x)))
     x = np.array([-0.5, 3.0, 4.0])

@@ -135,8 +135,11 @@ def test_a_covariate_that_is_the_last_capture_cannot_be_simulated():
         y[:, t] = alive & (rng.random(400) < np.where(y[:, t - 1], 0.7, 0.3))
     covs = {"last": np.roll(y, 1, axis=1), "coin": rng.integers(2, size=y.shape)}
     histories = je.CaptureHistories(y, occasion_covs=covs)
-    with pytest.warns(je.FitWarning, match="'last' repeats the earlier detections"):
-        je.cjs(histories, detection="~ last").mle().gof(2)
+    fit = je.cjs(histories, detection="~ last").mle()
+    for simulates in (fit.gof, fit.simulate, fit.residuals, fit.bootstrap):
+        with pytest.raises(je.DataError, match=r"'last' repeats.*built-in `caught_last`"):
+            simulates()
+    assert fit.loglik == pytest.approx(je.cjs(histories, detection="~ caught_last").mle().loglik)
     assert not je.cjs(histories, detection="~ coin").mle().gof(2).failed
 
 

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -63,7 +64,7 @@ class Mask:
     table: pd.DataFrame  # x and y of each cell's middle, in metres, and any covariates
     spacing: float
 
-    @property
+    @cached_property
     def xy(self) -> Places:
         return self.table[["x", "y"]].to_numpy(float)
 

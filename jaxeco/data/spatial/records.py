@@ -59,7 +59,7 @@ class SpatialRecords:
     ) -> Self:
         """From captures in any order. Programs need at least one row, so none becomes one."""
         if not len(animals):
-            animals, season, lost = pd.DataFrame({"animal": ["none"]}), np.zeros(1), np.zeros(1)
+            animals, season, lost = animals.reindex([0]).assign(animal="none"), *np.zeros((2, 1))
         captures = frozen(captures[:, np.lexsort(captures[::-1])], int)
         animals = animals.reset_index(drop=True)
         return cls(trapping, animals, frozen(season, int), frozen(lost, bool), captures)
@@ -89,11 +89,6 @@ class SpatialRecords:
         return caught
 
     @property
-    def marked(self) -> Bool[np.ndarray, "animals occasions"]:
-        """Whether the animal had been caught before each occasion."""
-        return self.caught_on.cumsum(1) > self.caught_on
-
-    @property
     def at_risk(self) -> Bool[np.ndarray, "animals occasions"]:
         to_come = np.logical_or.accumulate(self.caught_on[:, ::-1], axis=1)[:, ::-1]
         return to_come[:, :1] & (to_come | ~self.lost[:, None])
@@ -110,6 +105,11 @@ class SpatialRecords:
         animals = self.animals.take(rows).assign(animal=np.arange(1, len(rows) + 1))
         captures = np.vstack([animal, self.captures[1:, kept]])
         return self.of(self.trapping, animals, self.season[rows], self.lost[rows], captures)
+
+    def without_animals(self, gone: Bool[np.ndarray, " animals"]) -> Self:
+        """A copy in which these keep their rows, but were never caught."""
+        captures = frozen(self.captures[:, ~gone[self.captures[0]]], int)
+        return replace(self, captures=captures, lost=frozen(self.lost & ~gone, bool))
 
     def without(self, cells: Bool[np.ndarray, "seasons occasions traps"]) -> Self:
         """A copy in which these traps were not set."""

@@ -88,6 +88,15 @@ def for_checks(data: CaptureRecords, columns: Sequence[str]) -> Int[np.ndarray, 
     return number_rows(data, found)
 
 
+def require_several_a_level(where: str, levels: int, seen: float, cure: str) -> None:
+    """Of a random effect on the chance of being caught at all."""
+    if seen < _FEWEST_A_LEVEL * levels:
+        raise DataError(
+            f"{where} has a level for every few animals, and those that were caught are "
+            f"not a fair sample of such effects. For animals that differ, use {cure}."
+        )
+
+
 def check_effects(spec: Specification[CaptureRecords], cure: str = "") -> None:
     """Refuse a random effect of each animal that the data cannot represent."""
     data, seen = spec.data, float(spec.data.freq @ caught(spec.data))
@@ -97,11 +106,8 @@ def check_effects(spec: Specification[CaptureRecords], cure: str = "") -> None:
                 continue
             where = f"{predictor.encoding.where}: {effect.factor}"
             levels = len(effect.terms[0].levels)
-            if predictor.grid == "own" and seen < _FEWEST_A_LEVEL * levels:
-                raise DataError(
-                    f"{where} has a level for every few animals, and those that were caught are "
-                    f"not a fair sample of such effects. For animals that differ, use {cure}."
-                )
+            if predictor.grid == "own":
+                require_several_a_level(where, levels, seen, cure)
             if predictor.grid == "own" or not effect.transform.diagonal:
                 continue
             rows = np.flatnonzero(predictor.used.any(1))

@@ -3,10 +3,9 @@
 from dataclasses import replace
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxeco.core.links import LOGIT
 from jaxeco.core.parts import Part
@@ -15,7 +14,6 @@ from jaxeco.data.cells import Cells, Column
 from jaxeco.data.keys import counting
 from jaxeco.effects.effect import array_module
 from jaxeco.formula import trends
-from jaxeco.kernels import closed_capture
 
 
 def members(data: CaptureRecords) -> Bool[np.ndarray, "occasions periods"]:
@@ -63,14 +61,6 @@ def arranged(data: CaptureRecords, values: np.ndarray) -> np.ndarray:
     found = np.zeros((len(values), sample.max() + 1, data.period[-1] + 1), values.dtype)
     found[:, sample, data.period] = values
     return found
-
-
-def log_records(
-    logit: Float[Array, "samples periods rows"], sign: Float[Array, "samples periods rows"]
-) -> Float[Array, "periods rows"]:
-    """The log chance of each period's record, for an animal that is there to be caught."""
-    one_class = jnp.zeros(1, logit.dtype)
-    return closed_capture.log_history(logit, sign, one_class, one_class)
 
 
 def log_survival(logit: Any, intervals: Any) -> Any:

@@ -5,7 +5,6 @@ share their chances of capture, with each other and with the animals like them t
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -15,13 +14,14 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxeco.core.parts import Extra
 from jaxeco.data.captures.records import CaptureRecords
-from jaxeco.data.cells import Cells, Column
 from jaxeco.data.keys import first_rows
 from jaxeco.errors import Finding
+from jaxeco.families.capture.responses import recapture
 from jaxeco.kernels.closed_capture import log_caught
 
-# The chance of capture for an animal not yet marked, and for a marked one.
-Chances = Float[np.ndarray, "classes profiles occasions 2"]
+# The chance of capture for an animal not yet marked, and for a marked one; and if it differs, for
+# one that was caught on the occasion before.
+Chances = Float[np.ndarray, "classes profiles occasions states"]
 _MANY_GROUPS = 6
 _SLIGHT = 0.01  # of the total
 
@@ -60,11 +60,6 @@ def caught(data: CaptureRecords) -> Bool[np.ndarray, " animals"]:
     return np.asarray((data.codes > 0).any(1))
 
 
-def marked(data: CaptureRecords) -> Bool[np.ndarray, "animals occasions"]:
-    """Whether the animal had been caught before each occasion."""
-    return np.cumsum(data.codes > 0, axis=1) > (data.codes > 0)
-
-
 def _left(data: CaptureRecords) -> Bool[np.ndarray, "animals occasions"]:
     """Whether an animal that was lost on capture had gone by then."""
     return data.lost[:, None] & ~np.logical_or.accumulate(data.codes[:, ::-1] > 0, axis=1)[:, ::-1]
@@ -86,15 +81,6 @@ def totals(
 ) -> Float[np.ndarray, "profiles times"]:
     """How many animals of each profile these are true of."""
     return np.column_stack([np.bincount(profiles.of, data.freq * each) for each in values.T])
-
-
-def by_recapture(cells: Cells) -> Cells:
-    """A grid with a last axis, `recapture`: 0 before an animal is marked, and 1 after."""
-    return replace(
-        cells,
-        axes={**cells.axes, "recapture": pd.RangeIndex(2)},
-        columns={**cells.columns, "recapture": Column(pd.Series([0, 1]), ("recapture",))},
-    )
 
 
 def several(extra: Extra, terms: Any) -> Extra:
@@ -151,8 +137,13 @@ def by_group_and_time(names: pd.Index, times: pd.Index) -> tuple[pd.Index, np.nd
     return index, np.kron(groups, np.eye(len(times)))
 
 
-def left_out_warnings(data: CaptureRecords) -> list[Finding]:
-    if not (left_out := data.freq @ np.isnan(data.codes).all(1)):
+def left_out(data: CaptureRecords) -> float:
+    """How many animals have no history."""
+    return float(data.freq @ np.isnan(data.codes).all(1))
+
+
+def left_out_warnings(left_out: float) -> list[Finding]:
+    if not left_out:
         return []
     return [
         Finding(
@@ -179,8 +170,9 @@ def draw(
     data: CaptureRecords,
     profiles: Profiles,
     missed: Float[np.ndarray, " profiles"] | None,
-) -> tuple[CaptureRecords, Int[np.ndarray, " rows"]]:
-    """New histories, and the row that each is built on.
+    recorded: float = 0.0,
+) -> tuple[CaptureRecords, Int[np.ndarray, " rows"], Int[np.ndarray, " rows"]]:
+    """New histories, the row that each is built on, and its class or -1 if that is not `recorded`.
 
     With `missed`, each profile's whole population is trapped afresh. Without, each row's animals
     get new histories, given that they are caught.
@@ -197,19 +189,21 @@ def draw(
     dealt = rng.multinomial(count, given[profiles.of[rows]])
     row, fate = np.divmod(np.repeat(np.arange(dealt.size), dealt.ravel()), dealt.shape[1])
     (kind, first), source = np.divmod(fate, occasions), rows[row]
-    again, time = chances[kind, profiles.of[source], :, 1], np.arange(occasions)
-    captured = (time == first[:, None]) | (time > first[:, None]) & (
-        rng.random(again.shape) < again
-    )
-    removed = captured & (rng.random(again.shape) < loss_rates(data))
+    own, captured = chances[kind, profiles.of[source]], np.arange(occasions) == first[:, None]
+    luck = rng.random(captured.shape)
+    for t in range(1, occasions):
+        again = np.where(captured[:, t - 1], own[:, t, -1], own[:, t, 1])
+        captured[:, t] |= (t > first) & (luck[:, t] < again)
+    removed = captured & (rng.random(captured.shape) < loss_rates(data))
+    shown = (kind + 1) * (recorded > 0 and rng.random(len(kind)) < recorded)
     captured &= np.cumsum(removed, axis=1) == removed
     # A row of which nothing was caught stays as a row of zeros, so that its profile does.
-    empty = np.pad(rows[count == 0, None], ((0, 0), (0, occasions + 1)))
-    table = np.vstack([np.column_stack([source, removed.any(1), captured]), empty])
+    empty = np.pad(rows[count == 0, None], ((0, 0), (0, occasions + 2)))
+    table = np.vstack([np.column_stack([source, removed.any(1), shown, captured]), empty])
     table, freq = np.unique(table, axis=0, return_counts=True)
-    source, codes = table[:, 0], table[:, 2:]
+    source, codes = table[:, 0], table[:, 3:]
     codes = np.where(np.isnan(data.codes[source]), np.nan, codes)
-    return data.with_codes(codes, source, freq, table[:, 1] > 0), source
+    return data.with_codes(codes, source, freq, table[:, 1] > 0), source, table[:, 2] - 1
 
 
 def capture_counts(
@@ -222,17 +216,22 @@ def capture_counts(
     captures on each occasion; and the recaptures on each."""
     captured, occasions = data.codes > 0, chances.shape[2]
     times = np.bincount(captured.sum(1), data.freq, occasions + 1)[1:]
-    observed = [times, *(data.freq @ (captured & (marked(data) == k)) for k in (False, True))]
-    # Over profiles, classes and the number of captures so far: those at large, and those removed.
-    alive, gone = np.zeros((2, *chances.shape[:2], occasions + 1))
-    alive[..., 0], (first, again) = shares[:, None], np.zeros((2, occasions, chances.shape[1]))
+    observed = [
+        times,
+        *(data.freq @ (captured & (recapture(captured) == k)) for k in (False, True)),
+    ]
+    # Over profiles, classes and the number of captures so far: those at large that were missed last
+    # time, those that were caught then, and those removed.
+    missed, just, gone = np.zeros((3, *chances.shape[:2], occasions + 1))
+    missed[..., 0], (first, again) = shares[:, None], np.zeros((2, occasions, chances.shape[1]))
     for t, loss in enumerate(loss_rates(data)):
-        hit = alive * chances[:, :, t, np.minimum(np.arange(occasions + 1), 1)]
+        hit = missed * chances[:, :, t, np.minimum(np.arange(occasions + 1), 1)]
+        hit += just * chances[:, :, t, -1:]
         first[t], again[t] = hit[..., 0].sum(0), hit[..., 1:].sum((0, 2))
-        alive -= hit
-        alive[..., 1:] += (1 - loss) * hit[..., :-1]
+        missed += just - hit
+        just[..., 1:] = (1 - loss) * hit[..., :-1]
         gone[..., 1:] += loss * hit[..., :-1]
-    by_times = (alive + gone).sum(0)[:, 1:]
+    by_times = (missed + just + gone).sum(0)[:, 1:]
     weights = profiles.seen / np.maximum(by_times.sum(1), 1e-300)
     expected = [weights @ by_times, first @ weights, again @ weights]
     return np.array(observed), np.array(expected)

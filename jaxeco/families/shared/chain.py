@@ -51,6 +51,26 @@ class Events(NamedTuple):
     freq: Float[np.ndarray, " rows"]
 
 
+def with_memory(missed: HiddenMarkov, seen: HiddenMarkov) -> HiddenMarkov:
+    """One chain from two that differ only in emission: after a time with no sighting, and with one.
+
+    Its states are theirs at a time when the animal is missed, and then theirs when it is seen.
+    """
+    assert missed.emission is not None
+    assert seen.emission is not None
+    found = np.stack([missed.emission, seen.emission], 2).sum(-1)[:, 1:, :, None]
+    moves = missed.transition[:, :, None]
+    moves = np.concatenate([moves * np.maximum(1 - found, 0), moves * found], -1)
+    events = missed.emission + seen.emission
+    events = events / np.maximum(events.sum(-1, keepdims=True), 1e-300)
+    return HiddenMarkov(
+        np.concatenate([0 * missed.initial, missed.initial], 1),
+        moves.reshape(*moves.shape[:2], -1, moves.shape[-1]),
+        np.concatenate([0 * events, events], 2),
+        missed.first,
+    )
+
+
 def marginals(chain: HiddenMarkov) -> Float[np.ndarray, "rows times states"]:
     """The chance of each state at each time, given no observation."""
     states = [chain.initial]

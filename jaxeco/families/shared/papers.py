@@ -85,6 +85,10 @@ SURVIVAL = (
     "and testing biological hypotheses using marked animals: a unified approach with case "
     "studies. Ecological Monographs 62: 67-118."
 )
+SURVIVAL_CLASSES = (
+    "Pledger, S., Pollock, K. H. and Norris, J. L. (2003). Open capture-recapture models with "
+    "heterogeneity: I. Cormack-Jolly-Seber model. Biometrics 59: 786-794."
+)
 MULTISTATE = (
     "Brownie, C., Hines, J. E., Nichols, J. D., Pollock, K. H. and Hestbeck, J. B. (1993). "
     "Capture-recapture studies for multiple strata including non-Markovian transitions. "

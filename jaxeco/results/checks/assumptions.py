@@ -6,9 +6,7 @@ import numpy as np
 from jaxtyping import Bool
 
 from jaxeco.core import evaluation
-from jaxeco.core.quantities import Response, shown_cells
 from jaxeco.core.specification import Point, Specification
-from jaxeco.data.cells import Cells
 from jaxeco.errors import Finding, listing, warn
 from jaxeco.inference.marginal.importance import laplace_errors
 from jaxeco.inference.optimise.estimation import Estimate, marginal_of
@@ -150,36 +148,11 @@ def approximation_warnings(found: Approximation) -> list[Finding]:
 
 
 def warn_of_lagged_response(spec: Specification) -> None:
-    """Before simulating: of a covariate that is the unit's own earlier record.
-
-    The likelihood is right with one, but simulated records would not match it.
-    """
-    read = {x for each in spec.predictors.values() for x in each.encoding.formula.columns}
-    own: Cells | None = getattr(spec.data, "cells", None)
-    if own is None or not any(len(own.varies_along(name)) > 1 for name in read):
-        return
-    values, cells = spec.family.response(spec.data)
-    if shown_cells(cells).listed is not None or len(cells.axes) < 2:
-        return
-    values, cells = Response(values, cells).shown(values), shown_cells(cells)
-    seen, axes = np.where(np.isnan(values), np.nan, values > 0), list(cells.axes)
-    earlier = seen[..., :-1], np.fmax.accumulate(seen, -1)[..., :-1], seen[..., 1:]
-    for name in sorted(read):
-        if not cells.has(name) or not {axes[0], axes[-1]} <= {*cells.varies_along(name)}:
-            continue
-        codes = cells.column(name, "the formula").factorize()[0].reshape(cells.shape)[..., 1:]
-        for record in earlier:
-            known = ~np.isnan(record + seen[..., 1:]) & (codes >= 0)
-            pairs, counts = np.unique(2 * codes[known] + record[known], return_counts=True)
-            if (
-                len(pairs) == 2 == len(set(pairs // 2)) == len(set(pairs % 2))
-                and counts.min() >= 10
-            ):
-                warn(
-                    "lagged_response",
-                    f"The covariate {name!r} repeats the earlier detections. Simulated data keep "
-                    "it as it is, and so do not follow the model: trust no test of fit, residual "
-                    "or bootstrap from them. The estimates and AIC stand. In models of abundance "
-                    "from captures, use the built-in `recapture`.",
-                )
-                return
+    """Before simulating. Where the family has a variable for the purpose, its simulator refuses."""
+    if (lag := spec.lag) and not lag.built_in:
+        warn(
+            "lagged_response",
+            f"The covariate {lag.column!r} repeats the earlier detections. Simulated data keep it "
+            "as it is, and so do not follow the model: trust no test of fit, residual or bootstrap "
+            "from them.",
+        )

@@ -21,7 +21,7 @@ from jaxeco.families.capture.abundance.arrays import WholeHistories
 from jaxeco.families.capture.periods import host_chance
 from jaxeco.families.capture.profiles import Profiles, profiles_of
 from jaxeco.families.capture.spans import Spans, animals_in
-from jaxeco.kernels import cjs, dynamic_occupancy, entry
+from jaxeco.kernels import cjs, closed_capture, dynamic_occupancy, entry
 from jaxeco.kernels.numerics import safe_log
 
 
@@ -92,7 +92,7 @@ class Entering(lives.Tabulated):
         )
 
     def _unmarked(self, eta: Arrays, obs: WholeHistories) -> Unmarked:
-        log_missed = periods.log_records(eta["detection"].T[obs.layout], obs.never)
+        log_missed = closed_capture.log_history(eta["detection"].T[obs.layout], obs.never)
         survival = jnp.exp(periods.log_survival(eta["survival"], obs.intervals)).T
         entries = self._entries(eta, obs.intervals).T
         waiting = entry.present(entries, survival * jnp.exp(log_missed[:-1]))
@@ -100,7 +100,7 @@ class Entering(lives.Tabulated):
 
     def loglik(self, eta: Arrays, extras: Arrays, obs: WholeHistories) -> Float[Array, " animals"]:
         shared, profile, first = self._unmarked(eta, obs), obs.profile, obs.first
-        records = periods.log_records(eta["detection"].T[obs.layout][..., profile], obs.sign)
+        records = closed_capture.log_history(eta["detection"].T[obs.layout][..., profile], obs.sign)
         seen = (obs.sign > 0).any(0)
         chain = cjs.chain(shared.survival[:, profile], jnp.exp(records), seen, first, obs.last)
         # A population that shrinks faster than its animals die can run out of unmarked ones.

@@ -25,7 +25,7 @@ from jaxeco.data.captures.records import CaptureRecords
 from jaxeco.data.cells import Cells
 from jaxeco.effects.effect import array_module
 from jaxeco.errors import DataError, Finding, listing
-from jaxeco.families.capture import groups, lives, periods
+from jaxeco.families.capture import groups, lives, periods, responses
 from jaxeco.families.capture import profiles as host
 from jaxeco.families.capture.abundance.arrays import WholeHistories
 from jaxeco.families.capture.abundance.entering import Entering
@@ -101,7 +101,7 @@ class JollySeber(
         released = host.totals(data, profiles, periods.pooled(data).codes > 0).T[:-1] > 0
         shared, samples = self._unmarked(eta, obs), profiles.trapped @ (1 * periods.members(data))
         p = jnp.exp(periods.log_survival(eta["detection"], 1)) * profiles.trapped
-        log_missed = periods.log_records(eta["detection"].T[obs.layout], obs.never)
+        log_missed = closed_capture.log_history(eta["detection"].T[obs.layout], obs.never)
         caught, size = (
             -jnp.expm1(log_missed),
             1 + jnp.ravel(extras["missed"]) / profiles.seen.clip(1),
@@ -272,5 +272,6 @@ def jolly_seber(
     groups.check_trapping(data, family.columns, names, cure)
     spec = specify(family, data, formulas | {"entry": entry}, priors, missing, hold)
     groups.check_effects(spec, "groups")
+    responses.warn_of_lagged_covariate(spec)
     groups.check_full(spec, names, cure)
     return Model(spec)

@@ -20,7 +20,7 @@ from jaxeco.data.captures.records import CaptureRecords
 from jaxeco.data.cells import Cells
 from jaxeco.effects.effect import array_module
 from jaxeco.errors import DataError, Finding, choice
-from jaxeco.families.capture import groups, periods
+from jaxeco.families.capture import groups, periods, responses
 from jaxeco.families.capture import profiles as host
 from jaxeco.families.capture.abundance.entering import Entering
 from jaxeco.families.capture.periods import survival_in_words
@@ -166,4 +166,5 @@ def pradel(
     family = Pradel(groups.columns_read(formulas, hold), list(formulas)[-1], after_loss)
     spec = specify(family, data, formulas, priors, missing, hold)
     groups.check_effects(spec, "covariates")
+    responses.warn_of_lagged_covariate(spec)
     return Model(spec)

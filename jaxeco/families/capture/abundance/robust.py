@@ -22,9 +22,9 @@ from jaxeco.core.specification import specify
 from jaxeco.data.base import records_of
 from jaxeco.data.captures.histories import CaptureHistories
 from jaxeco.data.captures.records import CaptureRecords
-from jaxeco.data.cells import Cells, Column
+from jaxeco.data.cells import Cells
 from jaxeco.errors import DataError, Finding, choice
-from jaxeco.families.capture import groups, lives, periods
+from jaxeco.families.capture import groups, lives, periods, responses
 from jaxeco.families.capture import profiles as host
 from jaxeco.families.capture.abundance.arrays import WholeHistories
 from jaxeco.families.capture.periods import host_chance, host_survival, survival_in_words
@@ -84,7 +84,7 @@ class RobustDesign(lives.Tabulated, StudyTerm, EstimatesAbundance[CaptureRecords
         begun = host.totals(data, profiles, spans.marking).cumsum(1) > 0
         trapped = profiles.trapped & (begun | (self.likelihood == "full"))[:, data.period]
         later = trapped & (trapped @ np.triu(data.period[:, None] == data.period, 1))
-        grid = host.by_recapture(periods.cells_of(data).take("animal", profiles.first))
+        grid = responses.crossed(periods.cells_of(data).take("animal", profiles.first), "recapture")
         weights = np.maximum(profiles.seen, 1e-9)
         moves = {
             "emigration": Part(LOGIT, cells, spans.at_risk, -1.0),
@@ -114,7 +114,7 @@ class RobustDesign(lives.Tabulated, StudyTerm, EstimatesAbundance[CaptureRecords
         return Observed.of(self._arrays(data), data.freq)
 
     def _log_never(self, eta: Arrays, obs: WholeHistories) -> Float[Array, "periods profiles"]:
-        return periods.log_records(eta["detection"][..., 0].T[obs.layout], obs.never)
+        return closed_capture.log_history(eta["detection"][..., 0].T[obs.layout], obs.never)
 
     def _moves(self, eta: Arrays, chance: Any) -> tuple[Any, Any]:
         """The chances of leaving and of staying away."""
@@ -124,7 +124,7 @@ class RobustDesign(lives.Tabulated, StudyTerm, EstimatesAbundance[CaptureRecords
     def loglik(self, eta: Arrays, extras: Arrays, obs: WholeHistories) -> Float[Array, " animals"]:
         """In the period of marking, the record is conditional on a capture."""
         fresh, again = eta["detection"].T[:, obs.layout][..., obs.profile]
-        records = periods.log_records(jnp.where(obs.marked, again, fresh), obs.sign)
+        records = closed_capture.log_history(jnp.where(obs.marked, again, fresh), obs.sign)
         chain = emigration.chain(
             jnp.exp(periods.log_survival(eta["survival"], obs.intervals[:, None])),
             *self._moves(eta, jax.nn.sigmoid),
@@ -160,7 +160,7 @@ class RobustDesign(lives.Tabulated, StudyTerm, EstimatesAbundance[CaptureRecords
 
     def checks(self, fit: Fitted[CaptureRecords]) -> list[Finding]:
         findings, cure = (
-            host.left_out_warnings(fit.data),
+            host.left_out_warnings(host.left_out(fit.data)),
             'Use likelihood="conditional", or fewer groups.',
         )
         if self.likelihood == "full":
@@ -189,9 +189,7 @@ class RobustDesign(lives.Tabulated, StudyTerm, EstimatesAbundance[CaptureRecords
 
     def quantity(self, data: CaptureRecords, name: str, rows: Cells | None) -> Quantity:
         if name == "detection" and rows is None:
-            own = Column(pd.Series(1 * _marked(data).ravel()), ("animal", "occasion"))
-            cells = periods.cells_of(data)
-            rows = replace(cells, columns={**cells.columns, "recapture": own})
+            rows = responses.as_observed(periods.cells_of(data), recapture=_marked(data))
         return Quantity.of_part(name, self.parts(data)[name], rows)
 
     def at_risk(self, data: CaptureRecords, name: str, rows: Cells) -> Float[np.ndarray, " rows"]:
@@ -334,6 +332,7 @@ def robust_design(
             raise DataError(f"No animal was caught in period {t + 1}, so it has no N. Use {cure}.")
     spec = specify(family, data, rates | {"detection": detection}, priors, missing, hold)
     groups.check_effects(spec, "covariates")
+    responses.warn_of_lagged_covariate(spec)
     if full:
         groups.check_full(spec, names, cure)
     return Model(spec)

@@ -1,60 +1,96 @@
-"""Spatial captures as the kernel's arrays: traps sorted into settings, occasions into rounds."""
+"""A design as the kernel needs it: traps sorted into settings, and occasions into rounds.
+
+A *stratum* is the animals of one group in one season. An animal's *state* on an occasion is 0
+until it is marked, 2 if it was caught on the occasion before, and otherwise 1.
+"""
 
 import functools
+import math
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Bool, Float, Int
 
-from jaxeco.core.observed import Observed, Shared
-from jaxeco.core.parts import Arrays
 from jaxeco.data.cells import Cells, Column
-from jaxeco.data.spatial.masks import Mask, distances
-from jaxeco.data.spatial.records import SpatialRecords, Trapping
+from jaxeco.data.spatial.masks import Mask
+from jaxeco.data.spatial.records import Trapping
+from jaxeco.families.capture import responses
+from jaxeco.families.capture.classes import Classes
+from jaxeco.families.capture.spatial.groups import Groups
 from jaxeco.io.values import check_size
-from jaxeco.kernels import spatial_capture as kernel
 
 Columns = tuple[tuple[str, tuple[str, ...]], ...]  # what each part's formula and holds read
-_PAIR_GRAIN = 64
+RESPONSES = ("recapture", "caught_last", "caught_here")
+FEWER = "let detection and scale vary with fewer covariates."
+_MOST_SETTINGS = 1_000  # in one block, or this many times the traps:
+_TIMES_THE_TRAPS = 4
 
 
 class Layout(NamedTuple):
-    """All that follows from the design and the formulas. A state is 0 until marked, then 1."""
+    """All that follows from the design and the formulas.
+
+    The rounds are in blocks, each of which needs the hazards of only its own settings. They are
+    numbered through all the blocks, and the round -1 has no trap set.
+    """
 
     grids: Mapping[str, Cells]  # of detection and scale, over only the axes that each needs
     used: Mapping[str, Bool[np.ndarray, "..."]]
     cell: Mapping[str, Int[np.ndarray, " settings"]]  # flat, in each of those grids
     trap: Int[np.ndarray, " settings"]
-    setting: Int[np.ndarray, "seasons occasions traps 2"]
-    round: Int[np.ndarray, "seasons occasions 2"]
-    effort: Float[np.ndarray, "rounds settings"]
-    unmarked: Float[np.ndarray, "seasons rounds"]  # how many of each an animal never caught meets
+    setting: Int[np.ndarray, "#groups seasons #occasions traps #2 #2 #2 #classes"]
+    group: Int[np.ndarray, " strata"]
+    season: Int[np.ndarray, " strata"]
+    size: Float[np.ndarray, " strata"]  # see `Groups`
+    round: Int[np.ndarray, "strata classes occasions 3"]  # where no trap has caught the animal
+    block: Int[np.ndarray, "blocks width"]  # their settings
+    effort: Float[np.ndarray, "blocks rounds width"]
+
+    @property
+    def rounds(self) -> int:
+        return math.prod(self.effort.shape[:2])
+
+    @property
+    def whole(self) -> bool:
+        """Whether one block has all the settings, in order."""
+        return np.array_equal(self.block, np.arange(len(self.trap))[None])
+
+    @property
+    def by_trap(self) -> bool:
+        """Whether it matters which traps have caught an animal."""
+        return self.setting.shape[-2] > 1
+
+    @property
+    def unmarked(self) -> Float[np.ndarray, "strata classes rounds"]:
+        """How many of each round an animal meets if it is never caught."""
+        return tally(self.round[..., 0], self.rounds)
+
+    def stratum(self, group: Any, season: Any) -> Any:
+        """-1 for the group -1."""
+        seasons = self.setting.shape[1]
+        found = np.searchsorted(self.group * seasons + self.season, group * seasons + season)
+        return np.where(group < 0, -1, found)
+
+    def settings(
+        self, stratum: Any, kind: Any, occasion: Any, trap: Any, state: Any, here: Any
+    ) -> Int[np.ndarray, "..."]:
+        """For animals of these classes, in these states, whom the traps have caught or not."""
+        place = self.group[stratum], self.season[stratum], occasion, trap
+        return _at(self.setting, *place, state > 0, state > 1, here, kind)
 
 
-class Exposure(NamedTuple):
-    distance: Shared[Float[Any, "settings points"]]
-    log_area: Shared[Float[Any, ""]]
-    effort: Shared[Float[Any, "rounds settings"]]
-    unmarked: Shared[Float[Any, "seasons rounds"]]
-    detection_cell: Shared[Int[Any, " settings"]]
-    scale_cell: Shared[Int[Any, " settings"]]
-    seen: Shared[Float[Any, " seasons"]] = None  # from here on, they depend on the captures
-    log_orders: Shared[Float[Any, ""]] = None
-    pair_setting: Shared[Int[Any, " pairs"]] = None
-    pair_effort: Shared[Float[Any, " pairs"]] = None
-    tallies: Float[Any, "terms animals"] = None
-    constant: Float[Any, " animals"] = None
-    caught: Bool[Any, " animals"] = None
+def tally(values: Int[np.ndarray, "*rows times"], size: int) -> Float[np.ndarray, "*rows size"]:
+    """How often each value occurs in each row. -1 is left out."""
+    rows = np.arange(math.prod(values.shape[:-1])).reshape(*values.shape[:-1], 1)
+    counts = np.bincount((rows * size + values)[values >= 0], minlength=rows.size * size)
+    return 1.0 * counts.reshape(*values.shape[:-1], size)
 
 
-def detection_cells(trapping: Trapping) -> Cells:
-    cells, recapture = trapping.cells, Column(pd.Series([0, 1]), ("recapture",))
-    axes = {**cells.axes, "recapture": pd.RangeIndex(2)}
-    return replace(cells, axes=axes, columns={**cells.columns, "recapture": recapture})
+def _at(array: np.ndarray, *positions: Any) -> np.ndarray:
+    """Indexing in which an axis of length 1 stands for one of any length."""
+    return array[tuple(x * int(size > 1) for x, size in zip(positions, array.shape, strict=True))]
 
 
 def density_cells(trapping: Trapping, mask: Mask) -> Cells:
@@ -67,156 +103,115 @@ def density_cells(trapping: Trapping, mask: Mask) -> Cells:
 
 def narrowed(cells: Cells, columns: tuple[str, ...]) -> Cells:
     """The seasons, and those other axes along which these columns vary."""
-    spans = {"season"}.union(*map(cells.varies_along, columns))
+    spans = {"season"}.union(*map(cells.varies_along, filter(cells.has, columns)))
     return cells.over(*(axis for axis in cells.axes if axis in spans))
 
 
-@functools.lru_cache(maxsize=8)
-def layout_of(trapping: Trapping, columns: Columns) -> Layout:
-    cells, reads = detection_cells(trapping), dict(columns)
+def _detection_cells(trapping: Trapping, groups: Groups, classes: Classes) -> Cells:
+    """The grid of `Layout.setting`, at its full size."""
+    own, names = trapping.cells, groups.named(tuple(groups.table))[1]
+    cells = responses.crossed(own, *RESPONSES)
+    columns = {name: each for name, each in cells.columns.items() if not own.has(name)}
+    columns |= {str(name): Column(each, ("group",)) for name, each in groups.table.items()}
+    axes = {"group": names.rename(None), **cells.axes}
+    return classes.crossed(replace(cells, axes=axes, columns={**columns, **own.columns}))
+
+
+def _possible(trapping: Trapping) -> Bool[np.ndarray, "seasons occasions traps 2 2 2"]:
+    """The traps that were set, and the histories with which an animal could meet them."""
     is_set = trapping.effort > 0
-    later = is_set.any(2).cumsum(1) > 1
-    used = np.stack([is_set, is_set & later[..., None]], -1)
+    states = responses.possible(np.asarray(is_set.any(2)))[:, :, None] & is_set[..., None, None]
+    again = responses.recapture(is_set)[..., None, None] & np.array([[False], [True]])
+    return np.stack([states, states & again], -1)
+
+
+def _in_blocks(
+    rounds: list[tuple[np.ndarray, np.ndarray]], settings: int, traps: int
+) -> tuple[Int[np.ndarray, "blocks width"], np.ndarray, Int[np.ndarray, " rounds"]]:
+    """From each round's settings and efforts: those of the blocks, and the rounds' numbers."""
+
+    def gathered(most: float) -> list[tuple[set[int], list[int]]]:
+        blocks: list[tuple[set[int], list[int]]] = [(set(), [])]
+        for k, (own, _) in enumerate(rounds):
+            if len(blocks[-1][0].union(own.tolist())) > traps or len(blocks[-1][1]) >= most:
+                blocks.append((set(), []))
+            blocks[-1][0].update(own.tolist())
+            blocks[-1][1].append(k)
+        return blocks
+
+    blocks = [(set(range(settings)), list(range(len(rounds))))]
+    if settings > max(_MOST_SETTINGS, _TIMES_THE_TRAPS * traps):
+        # All blocks are padded to the longest, which so must not be far above the mean.
+        blocks = gathered(2 * len(rounds) / len(gathered(math.inf)))
+    width, length = (max(len(each[k]) for each in blocks) for k in range(2))
+    check_size((len(blocks), length, width), "spatial_capture", FEWER.capitalize())
+    block, effort = np.zeros((len(blocks), width), int), np.zeros((len(blocks), length, width))
+    number = np.zeros(len(rounds), int)
+    for b, (own, members) in enumerate(blocks):
+        block[b, : len(own)] = ordered = sorted(own)
+        for j, k in enumerate(members):
+            effort[b, j, np.searchsorted(ordered, rounds[k][0])] = rounds[k][1]
+            number[k] = b * length + j
+    return block, effort, number
+
+
+@functools.lru_cache(maxsize=8)
+def layout_of(trapping: Trapping, groups: Groups, classes: Classes, columns: Columns) -> Layout:
+    cells, reads = _detection_cells(trapping, groups, classes), dict(columns)
+    grids = {part: narrowed(cells, reads[part]) for part in ("detection", "scale")}
+
+    def spread(values: np.ndarray, grid: Cells) -> np.ndarray:
+        """Values over a grid with fewer axes, in a form that broadcasts over all."""
+        return values.reshape([len(grid.axes.get(axis, [0])) for axis in cells.axes])
+
+    def lacking(*kept: str) -> tuple[int, ...]:
+        return tuple(k for k, axis in enumerate(cells.axes) if axis not in kept)
+
+    grid = cells.over(
+        *(x for x in cells.axes if x == "trap" or any(x in y.axes for y in grids.values()))
+    )
+    check_size(grid.dims, "spatial_capture", FEWER.capitalize())
+    possible = _possible(trapping)
+    used = possible[None, ..., None].any(lacking(*grid.axes), keepdims=True)
+    present = spread(groups.size > 0, cells.over("group", "season"))
+    used = used & present.any(lacking(*grid.axes), keepdims=True)
+    used = np.broadcast_to(used, spread(np.empty(grid.size, bool), grid).shape)
     at = np.flatnonzero(used)
-    kind = cells.positions("trap")[at]
-    for name in (*reads["detection"], *reads["scale"]):
-        if cells.has(name):
-            codes = cells.column(name, "detection").factorize()[0][at] + 1
-            kind = pd.factorize(kind * (codes.max() + 1) + codes)[0]
+    kind = trap = grid.positions("trap")[at]
+    for name in filter(cells.has, (*reads["detection"], *reads["scale"])):
+        own = grid.over(*cells.varies_along(name))
+        codes = own.column(name, "detection").factorize()[0][grid.positions(*own.axes)[at]] + 1
+        kind = pd.factorize(kind * (codes.max() + 1) + codes)[0]
     _, first, kind = np.unique(kind, return_index=True, return_inverse=True)
     setting = np.zeros(used.shape, int)
     setting.flat[at] = kind
-    season, occasion, trap, state = np.unravel_index(at, used.shape)
-    shape = (*is_set.shape[:2], 2, len(first))
-    check_size(shape, "spatial_capture", "Let detection and scale vary with fewer covariates.")
-    effort = np.zeros(shape)
-    effort[season, occasion, state, kind] = trapping.effort[season, occasion, trap]
+
+    group, season = np.nonzero(groups.size)
+    number = np.full((len(group), classes.count, trapping.effort.shape[1], 3), -1)
     known: dict[bytes, int] = {}
-    rows = effort.reshape(-1, len(first))
-    rounds = np.array([known.setdefault(x.tobytes(), len(known)) if x.any() else -1 for x in rows])
-    rounds = rounds.reshape(shape[:3])
-    grids = {part: narrowed(cells, reads[part]) for part in ("detection", "scale")}
-    within = {part: cells.positions(*grid.axes)[at] for part, grid in grids.items()}
+    rounds: list[tuple[np.ndarray, np.ndarray]] = []
+    for k, state, stratum, t in np.ndindex(classes.count, 3, len(group), number.shape[2]):
+        history, s = (int(state > 0), int(state > 1), 0), season[stratum]
+        if len(traps := np.flatnonzero(possible[s, t, :, *history])):
+            pair = (
+                _at(setting, group[stratum], s, t, traps, *history, k),
+                trapping.effort[s, t, traps],
+            )
+            number[stratum, k, t, state] = known.setdefault(
+                b"".join(x.tobytes() for x in pair), len(known)
+            )
+            rounds += [pair] * (len(known) - len(rounds))
+    block, effort, placed = _in_blocks(rounds, len(first), len(trapping.xy))
     return Layout(
         grids,
-        {
-            x: np.bincount(within[x], minlength=y.size).reshape(y.shape) > 0
-            for x, y in grids.items()
-        },
-        {part: each[first] for part, each in within.items()},
+        {x: np.asarray(used.any(lacking(*y.axes))) for x, y in grids.items()},
+        {x: grid.positions(*y.axes)[at[first]] for x, y in grids.items()},
         trap[first],
         setting,
-        rounds,
-        np.array([np.frombuffer(each) for each in known]),
-        1.0 * (rounds[..., :1] == np.arange(len(known))).sum(1),
+        group,
+        season,
+        groups.size[group, season],
+        np.append(placed, -1)[number],
+        block,
+        effort,
     )
-
-
-def _tally(rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
-    """How often each pair occurs. A column of -1 is left out."""
-    flat = (rows * shape[1] + columns)[columns >= 0]
-    return 1.0 * np.bincount(flat, minlength=shape[0] * shape[1]).reshape(shape)
-
-
-def _pairs(
-    layout: Layout, setting: np.ndarray, effort: np.ndarray
-) -> tuple[dict[str, Any], Int[np.ndarray, " captures"]]:
-    """The pairs of a setting and an effort that proximity detectors need, and each capture's."""
-    most = layout.effort.max(0)
-    if ((layout.effort == most) | (layout.effort == 0)).all():
-        return {"pair_effort": most}, setting
-    pairs, which = np.unique(np.column_stack([setting, effort]), axis=0, return_inverse=True)
-    # Spare pairs let simulated data share a program.
-    pairs = np.pad(pairs, ((0, _PAIR_GRAIN - len(pairs) % _PAIR_GRAIN), (0, 0)))
-    return {"pair_setting": pairs[:, 0].astype(int), "pair_effort": pairs[:, 1]}, which.ravel()
-
-
-def _log_orders(data: SpatialRecords) -> float:
-    """The sum of log n_h!, where n_h animals of one season have the history h."""
-    from scipy.special import gammaln
-
-    own = np.split(data.captures[1:].T, data.times_caught.cumsum()[:-1])
-    histories = [
-        (*each, x.tobytes()) for *each, x in zip(data.season, data.lost, own, strict=True) if x.size
-    ]
-    return float(
-        gammaln(np.bincount(pd.factorize(pd.Series(histories, dtype=object))[0]) + 1).sum()
-    )
-
-
-def shared_arrays(trapping: Trapping, layout: Layout, mask: Mask) -> Exposure:
-    check_size(
-        (len(layout.trap), len(mask.table)),
-        "spatial_capture",
-        "Use a larger spacing=, or let detection and scale vary with fewer covariates.",
-    )
-    lengths = distances(trapping.xy[layout.trap], mask.xy), np.log(mask.cell_area)
-    cells = layout.cell["detection"], layout.cell["scale"]
-    return Exposure(*lengths, layout.effort, layout.unmarked, *cells)
-
-
-def observe(data: SpatialRecords, layout: Layout, mask: Mask) -> Observed:
-    from scipy.special import gammaln
-
-    trapping, count, (rounds, settings) = data.trapping, len(data.season), layout.effort.shape
-    check_size((count, len(mask.table)), "spatial_capture", "Use a larger spacing=.")
-    (animal, occasion, trap), state = data.captures, 1 * data.marked
-    own_round = layout.round[data.season[:, None], np.arange(state.shape[1]), state]
-    setting = layout.setting[data.season[animal], occasion, trap, state[animal, occasion]]
-    effort = trapping.effort[data.season[animal], occasion, trap]
-    shared = shared_arrays(trapping, layout, mask)
-    tallies = [
-        np.eye(len(trapping.seasons))[data.season],
-        _tally(np.nonzero(data.at_risk)[0], own_round[data.at_risk], (count, rounds)),
-    ]
-    constant = np.bincount(animal, np.log(effort), count).astype(float)
-    if trapping.detector == "multi":
-        tallies.append(_tally(animal, own_round[animal, occasion], (count, rounds)))
-    elif trapping.detector == "proximity":
-        pairs, setting = _pairs(layout, setting, effort)
-        shared, settings = shared._replace(**pairs), len(pairs["pair_effort"])
-    else:
-        distinct, times = np.unique(data.captures, axis=1, return_counts=True)
-        constant -= np.bincount(distinct[0], gammaln(times + 1), count)
-    tallies.append(_tally(animal, setting, (count, settings)))
-    shared = shared._replace(seen=data.seen, log_orders=np.array(_log_orders(data)))
-    caught = data.times_caught > 0
-    obs = shared._replace(tallies=np.hstack(tallies), constant=constant, caught=caught)
-    return Observed.of(obs, 1.0 * caught)
-
-
-def hazards(key: str, eta: Arrays, extras: Arrays, obs: Exposure) -> tuple[Array, Array]:
-    logit = jnp.ravel(eta["detection"])[obs.detection_cell]
-    log_scale = jnp.ravel(eta["scale"])[obs.scale_cell]
-    return kernel.hazards(key, logit, log_scale, extras.get("shape", 0.0), obs.distance)
-
-
-def log_weights(eta: Arrays, obs: Exposure) -> Float[Array, "seasons points"]:
-    """The log of the centres expected in each cell; with no density, at one animal a hectare."""
-    seasons, points = len(obs.unmarked), obs.distance.shape[1]
-    log_density = jnp.reshape(eta["density"], (seasons, -1)) if "density" in eta else 0
-    return jnp.broadcast_to(log_density + obs.log_area, (seasons, points))
-
-
-def log_terms(
-    detector: str, hazard: tuple[Array, Array], log_weight: Array, obs: Exposure
-) -> Float[Array, "terms points"]:
-    pairs = (obs.pair_setting, obs.pair_effort) if detector == "proximity" else None
-    return kernel.log_terms(detector, hazard, log_weight, obs.effort, pairs)
-
-
-def log_expected(rate: Array, log_weight: Array, obs: Exposure) -> Float[Array, " seasons"]:
-    """The log of the number of animals that are expected to be caught."""
-    expected = (jnp.exp(log_weight) * kernel.chance_caught(rate, obs.effort, obs.unmarked)).sum(1)
-    return jnp.log(jnp.maximum(expected, jnp.finfo(expected.dtype).tiny ** 0.5))
-
-
-def logliks(
-    key: str, detector: str, eta: Arrays, extras: Arrays, obs: Exposure
-) -> tuple[Float[Array, " animals"], Float[Array, " seasons"]]:
-    """Each history's log-probability, given that the animal was caught; and `log_expected`."""
-    hazard, log_weight = hazards(key, eta, extras, obs), log_weights(eta, obs)
-    expected = log_expected(hazard[0], log_weight, obs)
-    total = kernel.log_total(obs.tallies, log_terms(detector, hazard, log_weight, obs))
-    given = total + obs.constant - expected @ obs.tallies[: len(expected)]
-    return jnp.where(obs.caught, given, 0), expected

@@ -14,8 +14,8 @@ from jaxeco.core.parts import Arrays
 from jaxeco.data.spatial.masks import Mask, area_around, distances, nearest
 from jaxeco.data.spatial.records import SpatialRecords, Trapping
 from jaxeco.errors import Finding
-from jaxeco.families.capture.spatial import layout
-from jaxeco.families.capture.spatial.layout import Exposure
+from jaxeco.families.capture.spatial.exposure import Exposure, observe
+from jaxeco.families.capture.spatial.likelihood import Likelihood
 from jaxeco.families.capture.spatial.surfaces import Surfaces
 from jaxeco.kernels import spatial_capture as kernel
 from jaxeco.runtime.programs import Program
@@ -51,6 +51,7 @@ def rough_scale(data: SpatialRecords) -> float:
     return max(math.sqrt(squares / (2 * (len(animal) - data.seen.sum()))), apart / 4)
 
 
+@functools.lru_cache(maxsize=8)
 def rough_values(data: SpatialRecords) -> dict[str, float]:
     """A start for each part, on its link scale."""
     trapping, scale, seen = data.trapping, rough_scale(data), max(data.seen.sum(), 1)
@@ -98,16 +99,18 @@ def _log_keys(key: str, reach: Array, shape: Array) -> Array:
 class Resolution:
     """A model at one set of values, asked whether its mask will do."""
 
-    def __init__(
-        self, key: str, at: Surfaces, eta: Arrays, extras: Arrays, data: SpatialRecords
-    ) -> None:
-        self.key, self.at, self.eta, self.data = key, at, eta, data
-        self.shape = np.asarray(extras.get("shape", 0.0))
-        logit, log_scale = (eta[x].ravel()[at.layout.cell[x]] for x in ("detection", "scale"))
+    def __init__(self, at: Surfaces) -> None:
+        self.key, self.at, self.data = at.likelihood.key, at, at.data
+        layout, (logit, log_scale) = at.layout, at.predictors
         self.scales = np.exp(log_scale.clip(-30, 30))
-        self.peaks = (at.layout.unmarked.sum(0) @ at.layout.effort) * np.exp(
+        # Groups and classes count by how many animals they have.
+        weights = layout.size[:, None] * at.shares
+        met = np.tensordot(weights, layout.unmarked).reshape(layout.effort.shape[:2])
+        effort = np.einsum("br,brw->bw", met, layout.effort)
+        self.peaks = np.bincount(layout.block.ravel(), effort.ravel(), len(logit)) * np.exp(
             -np.logaddexp(0, -logit)
         )
+        self.area = max(np.tensordot(weights, at.caught).sum() * at.mask.spacing**2, 1e-300)
 
     @property
     def coarse(self) -> bool:
@@ -116,11 +119,10 @@ class Resolution:
     def beyond(self, buffer: Any) -> Any:
         """At most what share of the animals caught live beyond a buffer: all that visit a trap
         from so far away."""
-        density = 2 * np.pi * _REACH**2 * np.exp(_log_keys.fetch(self.key, _REACH, self.shape))
+        density = 2 * np.pi * _REACH**2 * np.exp(_log_keys.fetch(self.key, _REACH, self.at.shape))
         tail = np.maximum(density[::-1].cumsum()[::-1] * math.log(2) / 8, 1e-300)
         far = np.exp(np.interp(np.divide.outer(buffer, self.scales), _REACH, np.log(tail)))
-        area = max(self.at.caught.sum() * self.at.mask.spacing**2, 1e-300)
-        return far @ (self.peaks * self.scales**2) / area
+        return far @ (self.peaks * self.scales**2) / self.area
 
     def wider_buffer(self, buffer: float) -> float:
         """One with room to spare, but at most three times as wide."""
@@ -133,11 +135,12 @@ class Resolution:
 
     def _with_mask(self, mask: Mask) -> Float[np.ndarray, "2 3 3"]:
         """The log-likelihood given n, and the log of the expected n, as g0 and the scale move."""
-        eta, observed = dict(self.eta), layout.observe(self.data, self.at.layout, mask)
+        at, eta = self.at, dict(self.at.eta)
         if np.ndim(eta.get("density", 0)) == 2:
-            eta["density"] = eta["density"][:, nearest(mask.xy, self.at.mask.xy)[1]]
-        static = self.key, self.data.trapping.detector
-        found = _nearby.fetch(static, eta, {"shape": self.shape}, observations(observed))
+            eta["density"] = eta["density"][:, nearest(mask.xy, at.mask.xy)[1]]
+        obs = observations(observe(self.data, at.animals, at.layout, mask))
+        extras = {name: np.asarray(each) for name, each in at.extras.items()}
+        found = _nearby.fetch(at.likelihood, eta, extras, obs)
         return found.T.reshape(2, 3, 3)
 
     def change(self, mask: Mask) -> float:
@@ -212,11 +215,11 @@ def is_affordable(buffer: float, spacing: float, now: Resolution) -> bool:
 
 @Program
 def _nearby(
-    static: tuple[str, str], eta: Arrays, extras: Arrays, obs: Exposure
+    likelihood: Likelihood, eta: Arrays, extras: Arrays, obs: Exposure
 ) -> Float[Array, "9 2"]:
     def at(shift: Array) -> Array:
         moved = {"detection": eta["detection"] + shift[0], "scale": eta["scale"] + shift[1]}
-        given, expected = layout.logliks(*static, {**eta, **moved}, extras, obs)
+        given, expected = likelihood.logliks({**eta, **moved}, extras, obs)
         return jnp.stack([given.sum(), obs.seen @ expected / obs.seen.sum()])
 
     return jax.lax.map(at, _STEP * (np.indices((3, 3)).reshape(2, -1).T - 1))

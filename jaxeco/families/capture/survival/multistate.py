@@ -84,7 +84,7 @@ class Multistate(CaptureRecapture):
         moves = _with_states(cells, states, *_STATE_AXES)
         by_state = moves.over("animal", "occasion", "state")
         leaving = spans.at_risk[..., None, None] & ~np.eye(len(states), dtype=bool)
-        parts = recaptures.survival_and_detection(by_state, spans, data)
+        parts = self._survival_and_detection(by_state, spans, data)
         # Centred on an even chance of staying.
         parts["transition"] = part(
             moves.take("occasion", spans.occasion[:-1]), leaving, np.log(1 / (len(states) - 1))
@@ -101,7 +101,7 @@ class Multistate(CaptureRecapture):
         recorded = spans.seen & (events <= count)
         possible = ~recorded[..., None] | (events[..., None] == np.arange(1, count + 1))
         vanished = ~np.logical_or.accumulate(spans.seen[:, ::-1], axis=1)[:, ::-1]
-        obs = Recaptures(spans.sign, spans.first, spans.last, data.intervals, possible, vanished)
+        obs = self._recaptures(data)._replace(possible=possible, vanished=vanished)
         if self.unknown is None:
             return Observed.of(obs._replace(initial=_state_at_marking(events, count)), data.freq)
         return Observed.of(obs._replace(recorded=spans.seen * (2.0 * recorded - 1)), data.freq)
@@ -121,7 +121,7 @@ class Multistate(CaptureRecapture):
     ) -> tuple[hmm.Initial, hmm.Transition, hmm.Emission]:
         intervals, count, _ = eta["survival"].shape
         stay = jnp.eye(count, dtype=bool)
-        seen = outcome(eta["detection"], obs.sign[:, None])
+        seen = outcome(self._detection(eta, obs), obs.sign[:, None])
         record = jnp.pad(seen, ((1, 0), (0, 0), (0, 0)), constant_values=1) * obs.possible
         if self.unknown is None:
             initial = obs.initial
@@ -148,7 +148,7 @@ class Multistate(CaptureRecapture):
     def quantity(self, data: CaptureRecords, name: str, rows: Cells | None) -> Quantity:
         states, own = self._states(data), self.parts(data)[name]
         if not own.multinomial:
-            return Quantity.of_part(name, own, rows)
+            return super().quantity(data, name, rows)
         moves = ~np.eye(len(states), dtype=bool)
         axes, free = (_STATE_AXES, moves) if name == "transition" else (_STATE_AXES[:1], moves[0])
         outcomes = Outcomes(dict.fromkeys(axes, states), free, np.ones_like(free))
@@ -171,7 +171,9 @@ class Multistate(CaptureRecapture):
     ) -> Int[Array, "occasions animals"]:
         return hmm.sample_path(key, *self._chain(eta, obs))
 
-    def _animals(self, eta: Arrays, data: CaptureRecords, sought: Any) -> HiddenMarkov:
+    def _lives(
+        self, eta: Arrays, extras: Arrays, data: CaptureRecords, sought: Any
+    ) -> HiddenMarkov:
         """The events are each state's code, and then that of a state not known."""
         spans, stay = Spans.of(data), np.eye(len(self._states(data)), dtype=bool)
         moves = shares(np.nan_to_num(eta["transition"]), ~stay)
@@ -238,6 +240,7 @@ def multistate(
     and is then seen with chance p_s. With `unknown`, its state is recorded with chance delta_s,
     and it was in state s at first capture with chance pi_s. Formulas can use the factors `time`,
     `state` and, in `transition`, `to_state`, and the number `age`, the time since marking.
+    Detection can use `caught_last`, which is 1 if the animal was seen on the occasion before.
 
     Args:
         histories: Captures, with a digit or a letter for each state.

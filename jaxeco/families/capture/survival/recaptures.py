@@ -12,15 +12,18 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxeco.core.evaluation import FILLER
 from jaxeco.core.family import Family
 from jaxeco.core.links import LOGIT
+from jaxeco.core.missing import refuse_to_unmark
 from jaxeco.core.observed import Observed, Shared
 from jaxeco.core.parts import Arrays, Part
 from jaxeco.core.protocols import DependentStates, LatentStates, Reducible, Simulator, Statistic
-from jaxeco.core.quantities import Response, Simulated
+from jaxeco.core.quantities import Quantity, Response, Simulated
 from jaxeco.core.specification import Specification, specify
 from jaxeco.data.captures.records import CaptureRecords
 from jaxeco.data.cells import Cells
 from jaxeco.effects.grouped import ByGroup
 from jaxeco.errors import DataError
+from jaxeco.families.capture import responses
+from jaxeco.families.capture.groups import columns_read
 from jaxeco.families.capture.periods import durations, host_chance
 from jaxeco.families.capture.profiles import number_rows
 from jaxeco.families.capture.spans import Spans, animals_in
@@ -41,6 +44,8 @@ class Recaptures(NamedTuple):
     first: Int[Any, " animals"]
     last: Int[Any, " animals"]
     intervals: Shared[Float[Any, " intervals"]]
+    caught_last: Bool[Any, "intervals animals"] = None
+    allowed: Bool[Any, "classes animals"] = None  # if some animals' classes are known
     possible: Bool[Any, "occasions states animals"] = None  # the rest are for several states
     vanished: Bool[Any, "occasions animals"] = None
     initial: Float[Any, "states animals"] = None  # unless it may be unknown
@@ -58,17 +63,6 @@ def part(cells: Cells, used: np.ndarray, centre: float = 0.0) -> Part:
     """A logit part, with `used` spread along the axes that it lacks."""
     used = used.reshape(used.shape + (1,) * (len(cells.shape) - used.ndim))
     return Part(LOGIT, cells, np.broadcast_to(used, cells.shape), centre)
-
-
-def survival_and_detection(cells: Cells, spans: Spans, data: CaptureRecords) -> dict[str, Part]:
-    # Whatever the unit of time, start from an even chance of living through a typical interval.
-    rate = np.log(2) / np.median(data.intervals)
-    centre = float(-rate - np.log(-np.expm1(-rate)))
-    survival = part(cells.take("occasion", spans.occasion[:-1]), spans.at_risk, centre)
-    return {
-        "survival": survival._replace(durations=durations(cells, data.intervals)),
-        "detection": part(cells.take("occasion", spans.occasion[1:]), spans.looked[:, 1:]),
-    }
 
 
 def detection_from_marking(logit: np.ndarray, sought: Any, spans: Spans) -> np.ndarray:
@@ -96,9 +90,43 @@ class CaptureRecapture(
     """A family that follows each marked animal from its first capture."""
 
     units = "animals"
+    responses = ("caught_last",)
     unit_intervals: bool = True  # if so, survival needs no powers
+    caught_last: bool = False  # if so, that is the third axis of detection
     # The formulas' factors of animals, each of whose groups has an m-array of its own.
     by: tuple[str, ...] = field(default=(), compare=False, repr=False)
+
+    def _survival_and_detection(
+        self, cells: Cells, spans: Spans, data: CaptureRecords
+    ) -> dict[str, Part]:
+        # Whatever the unit of time, start from an even chance of living through a typical interval.
+        rate = np.log(2) / np.median(data.intervals)
+        centre = float(-rate - np.log(-np.expm1(-rate)))
+        survival = part(cells.take("occasion", spans.occasion[:-1]), spans.at_risk, centre)
+        later, looked = cells.take("occasion", spans.occasion[1:]), spans.looked[:, 1:]
+        if self.caught_last:
+            animal, occasion, *states = later.axes
+            later = responses.crossed(later, "caught_last")
+            later = later.over(animal, occasion, "caught_last", *states)
+            before = np.stack([~spans.marking, spans.looked | spans.marking], -1)[:, :-1]
+            looked = looked[..., None] & before
+        return {
+            "survival": survival._replace(durations=durations(cells, data.intervals)),
+            "detection": part(later, looked),
+        }
+
+    def _recaptures(self, data: CaptureRecords) -> Recaptures:
+        spans = Spans.of(data)
+        caught_last = spans.seen[:, :-1] if self.caught_last else None
+        return Recaptures(spans.sign, spans.first, spans.last, data.intervals, caught_last)
+
+    def _detection(self, eta: Arrays, obs: Recaptures) -> Float[Array, "intervals ... animals"]:
+        """Its logits, after each animal's own history."""
+        logit = eta["detection"]
+        if obs.caught_last is None:
+            return logit
+        caught = jnp.expand_dims(obs.caught_last, range(1, logit.ndim - 2))
+        return jnp.where(caught, logit[:, 1], logit[:, 0])
 
     def _survival(
         self, eta: Arrays, obs: Recaptures | MArrays
@@ -109,8 +137,22 @@ class CaptureRecapture(
         return jnp.exp(-obs.intervals.reshape(-1, *[1] * (logit.ndim - 1)) * softplus(-logit))
 
     @abstractmethod
-    def _animals(self, eta: Arrays, data: CaptureRecords, sought: Any) -> HiddenMarkov:
-        """The rows' chain, if they were looked for after the intervals that are `sought`."""
+    def _lives(
+        self, eta: Arrays, extras: Arrays, data: CaptureRecords, sought: Any
+    ) -> HiddenMarkov:
+        """The rows' chain, if they were looked for after the intervals that are `sought`.
+
+        Detection has no axis `caught_last`.
+        """
+
+    def _animals(
+        self, eta: Arrays, extras: Arrays, data: CaptureRecords, sought: Any
+    ) -> HiddenMarkov:
+        """The same, with any response to capture."""
+        if not self.caught_last:
+            return self._lives(eta, extras, data, sought)
+        after = ({**eta, "detection": eta["detection"][:, :, k]} for k in range(2))
+        return chain.with_memory(*(self._lives(each, extras, data, sought) for each in after))
 
     def _codes(self, data: CaptureRecords) -> Int[np.ndarray, " events"]:
         """The data's code for each event."""
@@ -135,6 +177,12 @@ class CaptureRecapture(
                 'missing="drop" would keep just the captures and bias the estimates. Use the '
                 "value at marking, or fill in the other occasions."
             )
+        if (
+            self.caught_last
+            and not by_interval
+            and (lacking & spans.seen & spans.looked)[:, :-1].any()
+        ):
+            refuse_to_unmark(part)
         if by_interval:
             lacking = np.pad(np.logical_or.accumulate(lacking, axis=1)[:, :-1], ((0, 0), (1, 0)))
         # Without its first capture an animal would seem to have been marked later.
@@ -160,6 +208,8 @@ class CaptureRecapture(
         self, data: CaptureRecords, weights: np.ndarray, kind: Int[np.ndarray, " animals"]
     ) -> tuple[Observed, Int[np.ndarray, " groups"]] | None:
         """An m-array for the animals of each kind that were looked for on the same occasions."""
+        if self.caught_last:
+            return None
         spans, states = Spans.of(data), len(data.states)
         intervals = len(spans.occasion) - 1
         group = number_rows(data, (), kind[:, None], np.isnan(data.codes))
@@ -192,6 +242,17 @@ class CaptureRecapture(
         survival = self._survival(eta, obs).reshape(shape)
         return m_array_kernel.loglik(survival, movement, found, obs.recaptured, obs.never)
 
+    def _own_rows(self, data: CaptureRecords, name: str) -> Cells:
+        """A part's grid, with the value that `caught_last` really had in place of its axis."""
+        cells = self.parts(data)[name].cells
+        if "caught_last" not in cells.axes:
+            return cells
+        cells = cells.over(*(axis for axis in cells.axes if axis != "caught_last"))
+        return responses.as_observed(cells, caught_last=Spans.of(data).seen[:, :-1])
+
+    def quantity(self, data: CaptureRecords, name: str, rows: Cells | None) -> Quantity:
+        return Quantity.of_part(name, self.parts(data)[name], rows or self._own_rows(data, name))
+
     def at_risk(self, data: CaptureRecords, name: str, rows: Cells) -> Float[np.ndarray, " rows"]:
         used = self.parts(data)[name].used
         kept = 2 if "occasion" in rows.axes else 1
@@ -201,7 +262,7 @@ class CaptureRecapture(
         self, rng: np.random.Generator, eta: Arrays, extras: Arrays, data: CaptureRecords
     ) -> Simulated[CaptureRecords]:
         spans = Spans.of(data)
-        animals = self._animals(eta, data, spans.looked[:, 1:])
+        animals = self._animals(eta, extras, data, spans.looked[:, 1:])
         source, (events, freq) = chain.draw(rng, animals, data.freq)
         # Nothing is known of a lost animal's covariates afterwards, so its copy stops there too.
         at_once = data.lost & (spans.last == spans.first)
@@ -228,9 +289,12 @@ class CaptureRecapture(
         self, eta: Arrays, extras: Arrays, data: CaptureRecords
     ) -> Float[np.ndarray, "animals occasions"]:
         """The chance of a recapture on each occasion, given only the first capture."""
-        return chain.expected(self._animals(eta, data, True)).sum(-1) * ~Spans.of(data).marking
+        animals = self._animals(eta, extras, data, True)
+        return chain.expected(animals).sum(-1) * ~Spans.of(data).marking
 
-    def _m_array(self, eta: Arrays, data: CaptureRecords) -> tuple[np.ndarray, np.ndarray]:
+    def _m_array(
+        self, eta: Arrays, extras: Arrays, data: CaptureRecords
+    ) -> tuple[np.ndarray, np.ndarray]:
         spans = Spans.of(data)
         # Had a lost animal been missed instead, it would have been looked for like the rest.
         after = (spans.occasion > spans.last[:, None]) & ~np.isnan(data.codes).all(0)
@@ -242,28 +306,28 @@ class CaptureRecapture(
             sought[lost] &= np.logical_and.accumulate(known, axis=1)
         released = spans.seen & np.pad(spans.at_risk, ((0, 0), (0, 1)))
         histories = Events(self._events(data), data.freq)
-        animals = self._animals(eta, data, sought)
+        animals = self._animals(eta, extras, data, sought)
         return chain.m_array(animals, histories, released, number_rows(data, self.by))
 
     def compared(
         self, eta: Arrays, extras: Arrays, data: CaptureRecords
     ) -> tuple[np.ndarray, np.ndarray]:
-        observed, expected = self._m_array(eta, data)
+        observed, expected = self._m_array(eta, extras, data)
         releases = observed.shape[-1] - 1
         return tuple(x.reshape(-1, releases, releases + 1).sum(0) for x in (observed, expected))
 
-    def _by_group(self, eta: Arrays, data: CaptureRecords) -> list[np.ndarray]:
-        return [each.sum(0) for each in self._m_array(eta, data)]
+    def _by_group(self, eta: Arrays, extras: Arrays, data: CaptureRecords) -> list[np.ndarray]:
+        return [each.sum(0) for each in self._m_array(eta, extras, data)]
 
     def statistics(self) -> dict[str, Statistic]:
         def freeman_tukey(eta: Arrays, extras: Arrays, data: CaptureRecords) -> float:
-            observed, expected = self._by_group(eta, data)
+            observed, expected = self._by_group(eta, extras, data)
             return float(((np.sqrt(observed) - np.sqrt(expected)) ** 2).sum())
 
         return {
-            "m-array chi-square": lambda eta, _, data: chi_square(*self._by_group(eta, data)),
+            "m-array chi-square": lambda *at: chi_square(*self._by_group(*at)),
             "m-array Freeman-Tukey": freeman_tukey,
-            "transience": lambda eta, _, data: transience(*self._m_array(eta, data)),
+            "transience": lambda *at: transience(*self._m_array(*at)),
         }
 
 
@@ -275,15 +339,20 @@ def build(
     missing: str,
     hold: Any,
 ) -> Model:
-    family = replace(family, unit_intervals=bool((data.intervals == 1).all()))
+    read = columns_read({"detection": formulas["detection"]}, hold)
+    family = replace(
+        family,
+        unit_intervals=bool((data.intervals == 1).all()),
+        caught_last=responses.is_read("caught_last", read, data.cells),
+    )
     spec = specify(family, data, formulas, priors, missing, hold)
     _refuse_shared_effects(spec)
-    return Model(spec.with_member(family=replace(family, by=_groups(spec))))
+    return Model(spec.with_member(family=replace(family, by=_groups(spec, family.by))))
 
 
-def _groups(spec: Specification[CaptureRecords]) -> tuple[str, ...]:
+def _groups(spec: Specification[CaptureRecords], given: tuple[str, ...]) -> tuple[str, ...]:
     """Pooled over groups that the model tells apart, an m-array would fit all but exactly."""
-    data, found = spec.data, list[str]()
+    data, found = spec.data, list(given)
     for predictor in spec.predictors.values():
         for name, is_factor in predictor.encoding.covariates().items():
             if (
