@@ -21,6 +21,7 @@ BROKEN = "broken on purpose"
 SPREAD = 0.25
 FEWER = {"trend_nmixture": 60, "community": 40}
 FEWER |= dict.fromkeys(("open_nmixture", "pradel", "recoveries", "robust_design"), 100)
+FEWER |= dict.fromkeys(("cjs_classes", "spatial_classes", "two_observers"), 100)
 
 
 class Case(NamedTuple):
@@ -77,6 +78,21 @@ def by_simulator(model, centre, **settings):
 def from_tests(name):
     module = importlib.import_module(f"tests.cases.{name}")
     return by_simulator(module.model(), module.TRUTH, replicates=FEWER.get(name, 200))
+
+
+def variant(name, centre, **options):
+    """A case's data under other options. Labels that are not in `centre` keep the case's values."""
+    model = cases.model(name, **options)
+    known = cases.module(name).TRUTH | centre
+    return by_simulator(model, {label: known[label] for label in model.labels}, replicates=100)
+
+
+def hidden_classes():
+    """Classes that are far enough apart for the prior to keep them in order."""
+    centre = {"survival[Intercept]": 2.0, "detection[Intercept]": -1.5, "class_share": 0.35}
+    centre["detection[class[T.2]]"] = 3.0
+    model = je.cjs(je.CaptureHistories(["10000000"], freq=800), classes=2)
+    return by_simulator(model, {label: centre[label] for label in model.labels}, replicates=100)
 
 
 def random_effects():
@@ -213,4 +229,27 @@ CASES |= {
     "blockwise, rare species": functools.partial(blockwise, "species"),
     "blockwise, a pool": functools.partial(blockwise, "pool"),
     BROKEN: broken,
+    "cjs, hidden classes": hidden_classes,
+    "spatial, hidden classes": functools.partial(
+        variant,
+        "spatial_classes",
+        {"detection[Intercept]": -1.8, "detection[class[T.2]]": 2.5, "class_share": 0.35},
+        detection="~ class",
+        scale="~ 1",
+        classes=2,
+        by=None,
+    ),
+    "spatial, caught_here": functools.partial(
+        variant, "spatial_capture", {"detection[caught_here]": 0.8}, detection="~ caught_here"
+    ),
+    "spatial, covariates of animals": functools.partial(
+        variant,
+        "spatial_classes",
+        {"detection[mass]": 0.3},
+        detection="~ mass",
+        likelihood="conditional",
+    ),
+    "two observers, full independence": functools.partial(
+        variant, "two_observers", {}, detection="~ 1", independence="full"
+    ),
 }

@@ -36,8 +36,8 @@ with _collector.paused():
     from jaxeco.families.community.constructor import community
     from jaxeco.families.community.richness import richness
     from jaxeco.families.custom.from_numpyro import from_numpyro
-    from jaxeco.families.distance.conditional import detection_function
     from jaxeco.families.distance.constructor import distance_sampling
+    from jaxeco.families.distance.detection_function import detection_function
     from jaxeco.families.occupancy.constructor import occupancy
     from jaxeco.families.occupancy.cooccurrence import cooccurrence
     from jaxeco.families.occupancy.dynamic import dynamic_occupancy

@@ -40,4 +40,5 @@ def take_units(data, rows, axis=None):
     design = replace(
         records, cells=cells, surveyed=records.surveyed[rows], effort=records.effort[rows]
     )
-    return as_dataset(design.with_detections(sample, records.distance[kept]))
+    observers = records.observers and [each.take(kept) for each in records.observers]
+    return as_dataset(design.with_detections(sample, records.distance[kept], observers=observers))

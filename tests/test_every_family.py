@@ -125,7 +125,7 @@ def test_collapsing_padding_and_row_order_change_no_likelihood(name, x64):
     point, (constructor, data, options) = somewhere(spec), spec.recipe[:3]
     plain = evaluation.logliks(spec, point.at(None))[0]
     assert np.ptp(plain) > 1
-    count = len(data.counts) if name == "detection_function" else len(plain)
+    count = len(data.counts) if constructor == "detection_function" else len(plain)
     rows = np.random.default_rng(0).permutation(np.tile(np.arange(count), 3))
     options = options | ({"pool": 500} if name == "richness" else {})
     taken = take_units(data, rows, getattr(cases.module(name), "UNITS", None))

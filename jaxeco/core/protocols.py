@@ -57,6 +57,15 @@ class Constrained(Protocol[In]):
 
 
 @runtime_checkable
+class PartlyMaximised(Protocol[In]):
+    """A family that is fitted by a conditional likelihood, but ranked by the whole one."""
+
+    @abstractmethod
+    def remainder(self, eta: Arrays, extras: Arrays, data: In) -> float:
+        """The term that `loglik` lacks, which is added at the estimates. In NumPy."""
+
+
+@runtime_checkable
 class Reducible(Protocol[D]):
     """A family whose units can be rearranged into fewer with the same total likelihood."""
 

@@ -19,7 +19,7 @@ from jaxeco.results import wording
 
 def _at_blank_rows(spec: Specification, quantity: str, count: int) -> Quantity | None:
     """A derived quantity for new rows with no columns: all that its cells have is the family's."""
-    if quantity in spec.predictors:
+    if quantity in spec.predictors and len(spec.member.quantity(quantity, None).cells) == 1:
         return None
     try:
         return spec.member.quantity(quantity, Cells.from_frame(pd.DataFrame(index=range(count))))

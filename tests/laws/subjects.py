@@ -52,11 +52,17 @@ _OPTIONS = {
         "grouped": {"survival": "~ mass + (1|time)"},
         "interaction": {"survival": "~ sex * time"},
     },
+    "cjs_classes": {
+        "hidden": {"survival": "~ class", "detection": "~ class + caught_last", "classes": 2},
+        "grouped": {"survival": "~ sex + (1|time)"},
+    },
+    "multistate": {"response": {"detection": "~ state + caught_last"}},
     "known_fate": {"interaction": {"survival": "~ sex * time"}},
     "closed_capture": {
         "full": {"detection": "~ sex", "likelihood": "full"},
         "classes": {"detection": "~ 1", "classes": 2},
         "groups": {"by": "sex"},
+        "sexes": {"detection": "~ sex + caught_last", "classes": "sex", "by": "sex"},
     },
     "jolly_seber": {"groups": {"by": "sex"}},
     "pradel": {"recruitment": {"recruitment": "~ 1"}, "missed": {"after_loss": "missed"}},
@@ -70,6 +76,12 @@ _OPTIONS = {
         "conditional": {"density": "~ 1", "likelihood": "conditional"},
         "exponential": {"key": "exponential"},
     },
+    "spatial_classes": {
+        "hidden": {"detection": "~ class", "scale": "~ class", "classes": 2, "by": "class"},
+        "here": {"detection": "~ caught_here"},
+        "animals": {"detection": "~ mass", "likelihood": "conditional", "by": ["age", "sex"]},
+    },
+    "two_observers": {"full": {"detection": "~ 1", "independence": "full"}},
     "detection_function": {
         "adjusted": {"detection": "~ 1", "key": "half-normal", "adjustment": "cosine", "terms": 1}
     },
@@ -117,9 +129,9 @@ def _seasons(data):
     return je.Survey.from_long(table, "y", "site", "visit", season="year", species=species)
 
 
-_OPEN = ("cjs", "multistate", "jolly_seber", "pradel", "robust_design")
+_OPEN = ("cjs", "cjs_classes", "multistate", "jolly_seber", "pradel", "robust_design")
 _DATA = {
-    "gaps": (_gaps, ("community", "cooccurrence", "multistate_occupancy", "cjs", "multistate")),
+    "gaps": (_gaps, ("community", "cooccurrence", "multistate_occupancy", *_OPEN[:3])),
     "losses": (_losses, (*_OPEN, "closed_capture")),
     "uneven": (_uneven, (*_OPEN, "known_fate", "recoveries")),
     "seasons": (_seasons, ("occupancy", "nmixture", "royle_nichols", "community")),

@@ -24,7 +24,7 @@ from tests.test_every_family import predictable, somewhere
 
 # A variant may not suit its case's data. Warnings on sound analyses are tested elsewhere.
 pytestmark = pytest.mark.filterwarnings("ignore::jaxeco.FitWarning")
-APART = {"season", "species", "class", "observed", "given", "present"}
+APART = {"season", "species", "class", "sex", "observer", "observed", "given", "present"}
 
 
 @pytest.fixture(scope="module", params=subjects.ALL)
@@ -45,7 +45,14 @@ def at_risk(fit, part, table):
     if part == "survival" and constructor == "cjs":
         marked = np.logical_or.accumulate(data.codes > 0, axis=1)[:, :-1]
         again = np.logical_or.accumulate(data.codes[:, ::-1] > 0, axis=1)[:, ::-1][:, 1:]
-        return (data.freq[:, None] * (marked & (again | ~data.lost[:, None]))).ravel()
+        animals = (data.freq[:, None] * (marked & (again | ~data.lost[:, None]))).ravel()
+        animals = animals.repeat(len(table) // len(animals))
+        if "sex" not in table.index.names:
+            return animals
+        sex = fit.data.covs["sex"].iloc[np.arange(len(table)) * len(data.freq) // len(table)]
+        return animals * (
+            sex.isna().to_numpy() | (sex.to_numpy() == table.index.get_level_values("sex"))
+        )
     return fit._spec.member.quantity(part, None).at_risk()
 
 
@@ -201,7 +208,7 @@ def test_a_replicate_is_a_fit_afresh(name):
     # A fresh spatial model chooses its own mask.
     slack = 0.1 if isinstance(fit.data, je.SpatialCaptures) else 0.01
     assert refit.mode.converged == afresh.converged
-    assert refit.mode.logdensity == pytest.approx(afresh.loglik, abs=slack)
+    assert refit.mode.logdensity == pytest.approx(afresh._found.mode.logdensity, abs=slack)
 
 
 def respelled(option):

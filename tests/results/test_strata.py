@@ -144,3 +144,47 @@ def test_captures_refuse_the_options_of_distances():
     for options in ({"of": "groups"}, {"density": True}, {"bootstrap": 10}):
         with pytest.raises(je.DataError, match="for distances"):
             fit.abundance(**options)
+
+
+# From varn() in mrds 3.0.1.
+ENCOUNTER = {
+    "line": {"R2": 0.0819038550059, "R3": 0.0987873057209, "S1": 0.0726771354675}
+    | {"S2": 0.100609986598, "O1": 0.0494414965312, "O2": 0.0577846144695, "O3": 0.0570396116363},
+    "point": {"P2": 0.124962528473, "P3": 0.0987873057209},
+}
+
+
+@pytest.mark.parametrize("kind", ENCOUNTER)
+def test_each_estimator_of_the_variance_between_samples_is_that_of_mrds(kind):
+    counts, effort = [2, 9, None, 4, 15, 11, 7, 13], [3, 5, 1, 4.5, 7, 6, 2.5, 4]
+    table = pd.DataFrame({"near": counts, "effort": effort})
+    data = je.Transects.from_counts(table, ["near"], [0, 100], kind, effort="effort")
+    fit = je.detection_function(data, key="uniform").mle()
+    for name, expected in ENCOUNTER[kind].items():
+        found = fit.abundance(density=True, variance=name).iloc[0]
+        assert (found["cv"] * 61 / 32) ** 2 == pytest.approx(expected, rel=1e-9)
+        assert found["df"] == pytest.approx(4 if name.startswith("S") else 6)
+    with pytest.raises(je.DataError, match="is not known"):
+        fit.abundance(density=True, variance="P2" if kind == "line" else "O2")
+    with pytest.raises(je.DataError, match="Leave variance= out"):
+        fit.abundance(density=True, variance=name, bootstrap=10)
+
+
+def test_multipliers_by_stratum_add_their_variances_where_they_hold(tmp_path):
+    table = pd.DataFrame({"zone": list("aabbcc"), "near": [4, 4, 6, 6, 9, 9], "area": 0.2})
+    options = {"stratum": "zone", "area": "area", "effort": 1}
+    rates = {"decay": {("a", "c"): (2, 0.2), "b": (3, 0.9)}, "output": (0.5, 0.025)}
+    lines = je.Transects.from_counts(
+        table, ["near"], [0, 100], "line", **options, multipliers=rates
+    )
+    je.detection_function(lines, key="uniform").mle().save(tmp_path / "fit.nc")
+    fit = je.load(tmp_path / "fit.nc")
+    a, b, c = each = np.array([4, 4, 9])
+    variance = [*(each * [0.1, 0.3, 0.1]) ** 2, (0.1 * (a + c)) ** 2 + (0.3 * b) ** 2]
+    variance += (0.05 * np.r_[each, 17]) ** 2
+    np.testing.assert_allclose(fit.abundance()["estimate"], [*each, 17])
+    np.testing.assert_allclose(fit.abundance()["se"] ** 2, variance)
+    np.testing.assert_allclose(fit.abundance(bootstrap=2000)["se"], np.sqrt(variance), rtol=0.1)
+    with pytest.raises(je.DataError, match="has the strata 'a', 'b', but the data have"):
+        wrong = {"decay": {"a": 2, "b": 3}}
+        je.Transects.from_counts(table, ["near"], [0, 100], "line", **options, multipliers=wrong)

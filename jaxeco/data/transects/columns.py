@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
 from jaxeco.data.transects import checks as checked
 from jaxeco.data.transects.doubts import Distances, snapped
@@ -111,11 +111,11 @@ def from_two_columns(
 
 
 def detection_covariates(
-    table: Table, names: Sequence[Any], kept: Bool[np.ndarray, " rows"]
+    table: Table, names: Sequence[Any], kept: np.ndarray
 ) -> pd.DataFrame | None:
     """These columns of the detections that were kept, less any that no formula could read."""
     unreadable = ("mixed", "mixed-integer", "unknown-array", "bytes", "complex")
-    columns = {str(name): table.frame[name][kept].reset_index(drop=True) for name in names}
+    columns = {str(name): table.frame[name].iloc[kept].reset_index(drop=True) for name in names}
     columns = {
         name: values
         for name, values in columns.items()

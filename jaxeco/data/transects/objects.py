@@ -23,16 +23,25 @@ _YES_OR_NO = {"1": True, "true": True, "yes": True, "y": True}
 _YES_OR_NO |= {"0": False, "false": False, "no": False, "n": False}
 
 
+def roles_of(table: Table) -> tuple[dict[str, Any], dict[str, pd.Series]]:
+    """The columns that say what a row is, by role, and their values as text."""
+    found = roles.by_name(table.frame.columns, _NAMES, table.source)
+    texts = {role: table.frame[name].map(label, na_action="ignore") for role, name in found.items()}
+    return found, {role: pd.Series(each.to_numpy(object)) for role, each in texts.items()}
+
+
+def was_seen(texts: pd.Series) -> pd.Series:
+    """True or False, and None for what is neither."""
+    return texts.map(lambda x: _YES_OR_NO.get(str(x).casefold()))
+
+
 def detections(
     table: Table, samples: Codes, distances: Distances
 ) -> tuple[Bool[np.ndarray, " rows"], dict[str, Any]]:
     """The rows that count, one for each object that anyone saw; and the columns that decided it."""
-    frame, counted, used = table.frame, ~np.isnan(distances), {}
-    found = roles.by_name(frame.columns, _NAMES, table.source)
-    texts = {role: frame[name].map(label, na_action="ignore") for role, name in found.items()}
-    texts = {role: pd.Series(each.to_numpy(object)) for role, each in texts.items()}
+    counted, used, (found, texts) = ~np.isnan(distances), {}, roles_of(table)
     if "detected" in found:
-        seen = texts["detected"].map(lambda x: _YES_OR_NO.get(str(x).casefold()))
+        seen = was_seen(texts["detected"])
         if (missed := counted & seen.isin([False]).to_numpy()).any():
             if seen[counted].notna().all():
                 counted, used["detected"] = counted & ~missed, found["detected"]

@@ -53,7 +53,15 @@ _ARRAYS = {
     "counts": float,
 }
 # Keys that a file has only if the data do.
-_OPTIONAL = ("stratum_column", "areas", "multipliers", "detection_covs", "size_column", "set_aside")
+_OPTIONAL: tuple[str, ...] = (
+    "stratum_column",
+    "areas",
+    "multipliers",
+    "detection_covs",
+    "size_column",
+    "set_aside",
+)
+_OPTIONAL += ("multiplier_strata", "observers")
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +87,11 @@ class DistanceRecords:
     stratum_column: str | None = None
     areas: pd.Series | None = None  # by stratum; NaN if not known
     multipliers: dict[str, list[float]] | None = None  # rate, SE, and df or 0
+    # The strata, by position, of each multiplier that holds in only some.
+    multiplier_strata: dict[str, list[int]] | None = None
     detection_covs: pd.DataFrame | None = None  # a row for each detection
+    observers: list[pd.DataFrame] | None = None  # the same for each of two; see `observers.paired`
+    unpaired: str | None = None  # why there are none, though the table had their columns
     size_column: str | None = None
     # Detections that count towards abundance, but that a detection function is not fitted to.
     set_aside: Bool[np.ndarray, " detections"] | None = None
@@ -176,6 +188,7 @@ class DistanceRecords:
         distance: Float[np.ndarray, " detections"],
         size: Float[np.ndarray, " detections"] | None = None,
         covs: pd.DataFrame | None = None,
+        observers: list[pd.DataFrame] | None = None,
     ) -> Self:
         """The same design with other detections, less any in a sample that was not surveyed."""
         order = np.argsort(sample, kind="stable")
@@ -187,6 +200,7 @@ class DistanceRecords:
             size=frozen(np.ones(len(order)) if size is None else size[order]),
             has_size=size is not None,
             detection_covs=None if covs is None else covs.take(order).reset_index(drop=True),
+            observers=observers and [x.take(order).reset_index(drop=True) for x in observers],
             set_aside=None,
         )
         if self.cutpoints is None:
@@ -213,9 +227,8 @@ class DistanceRecords:
         other = replace(self, surveyed=frozen(self.surveyed & ~samples, bool))
         if self.counts is not None and not len(self.sample):
             return other.with_counts(self.counts)
-        return other.with_detections(
-            self.sample, self.distance, self.size if self.has_size else None, self.detection_covs
-        )
+        size, tables = self.size if self.has_size else None, (self.detection_covs, self.observers)
+        return other.with_detections(self.sample, self.distance, size, *tables)
 
     def as_local(self) -> Self:
         return replace(self, local=True)

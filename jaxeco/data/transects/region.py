@@ -11,16 +11,18 @@ import pandas as pd
 from jaxeco.data import keys
 from jaxeco.data.cells import Cells
 from jaxeco.data.transects.checks import is_number
-from jaxeco.errors import DataError
+from jaxeco.errors import DataError, listing
 from jaxeco.io.names import label
 from jaxeco.io.tables.table import Table
 from jaxeco.io.values import refuse
 
+_FORM = "a positive rate, (rate, se) or (rate, se, df)"
 
-def strata(
-    table: Table, stratum: Any, area: Any, cells: Cells, samples: keys.Codes
+
+def fields(
+    table: Table, stratum: Any, area: Any, multipliers: Any, cells: Cells, samples: keys.Codes
 ) -> dict[str, Any]:
-    """The records' `stratum_column` and `areas`."""
+    """The records' `stratum_column`, `areas`, `multipliers` and `multiplier_strata`."""
     column, codes, labels = None, np.zeros(len(samples), int), pd.Index(["Total"])
     if stratum is not None:
         column = table.name(stratum, "stratum")
@@ -64,22 +66,40 @@ def strata(
     return {
         "stratum_column": None if column is None else str(column),
         "areas": None if column is None and area is None else pd.Series(sizes, labels),
+        **_multipliers(multipliers, [] if column is None else [label(each) for each in labels]),
     }
 
 
-def multipliers(given: Any) -> dict[str, list[float]] | None:
-    """Each multiplier's rate, standard error and degrees of freedom; 0 for none were given."""
+def _rate(given: Any, where: str) -> list[float]:
+    """The rate, its standard error and its degrees of freedom; 0 for none were given."""
+    values = list(given) if isinstance(given, tuple | list) else [given]
+    values = values[:2] if values[2:] == [math.inf] else values
+    usable = 1 <= len(values) <= 3 and all(map(is_number, values))
+    if not usable or values[0] <= 0 or min(values) < 0 or min(values[2:], default=1) < 1:
+        raise DataError(f"{where} must be {_FORM}, not {given!r}.")
+    return [*map(float, values), 0.0, 0.0][:3]
+
+
+def _multipliers(given: Any, strata: list[str]) -> dict[str, Any]:
+    """One that differs by stratum becomes several, each of which was estimated by itself."""
     if given is None:
-        return None
-    form = "a positive rate, (rate, se) or (rate, se, df)"
+        return {}
     if not isinstance(given, Mapping):
-        raise DataError(f'multipliers must be a dict such as {{"decay": (163, 13)}}, of {form}.')
-    found = {}
+        raise DataError(f'multipliers must be a dict such as {{"decay": (163, 13)}}, of {_FORM}.')
+    rates, where = {}, {}
     for name, each in given.items():
-        values = list(each) if isinstance(each, tuple | list) else [each]
-        values = values[:2] if values[2:] == [math.inf] else values
-        usable = 1 <= len(values) <= 3 and all(map(is_number, values))
-        if not usable or values[0] <= 0 or min(values) < 0 or min(values[2:], default=1) < 1:
-            raise DataError(f"multipliers[{name!r}] must be {form}, not {each!r}.")
-        found[str(name)] = [*map(float, values), 0.0, 0.0][:3]
-    return found
+        place = f"multipliers[{name!r}]"
+        if not isinstance(each, Mapping):
+            rates[str(name)] = _rate(each, place)
+            continue
+        groups = [[*map(label, key if isinstance(key, tuple) else [key])] for key in each]
+        named = [stratum for group in groups for stratum in group]
+        if not strata or sorted(named) != sorted(strata):
+            raise DataError(
+                f"{place} has the strata {listing(named) or 'none'}, but the data have "
+                f"{listing(strata) or 'none'}. Name each once, or give one rate for all."
+            )
+        for group, (key, rate) in zip(groups, each.items(), strict=True):
+            own = f"{name}[{', '.join(group)}]"
+            rates[own], where[own] = _rate(rate, f"{place}[{key!r}]"), [*map(strata.index, group)]
+    return {"multipliers": rates, "multiplier_strata": where or None}

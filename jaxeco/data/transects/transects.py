@@ -15,7 +15,7 @@ from jaxeco.data.keys import hides_factor
 from jaxeco.data.summaries import Summary
 from jaxeco.data.transects import checks as checked
 from jaxeco.data.transects import columns as layout
-from jaxeco.data.transects import doubts, objects, region
+from jaxeco.data.transects import doubts, objects, observers, region
 from jaxeco.data.transects.records import DistanceRecords
 from jaxeco.data.transects.summary import of_distances
 from jaxeco.errors import DataError
@@ -36,7 +36,8 @@ class Transects(Dataset[DistanceRecords], records=DistanceRecords):
     Detections from `left` to `truncation` are kept, both ends included; a sample keeps its place
     even if none of its detections do. Columns that are constant within every sample, missing
     values aside, are covariates, and `sample` is a factor. Rows that share an `object` are one
-    detection, and a row whose `detected` is 0 is none.
+    detection, and a row whose `detected` is 0 is none. If each object has a row for each of two
+    values of `observer`, `detection_function` can fit who saw it.
 
     Args:
         table: A DataFrame or a path.
@@ -60,7 +61,8 @@ class Transects(Dataset[DistanceRecords], records=DistanceRecords):
         stratum: The column of strata, each of which has a row in `abundance()`.
         area: The column of the strata's areas, in `area_unit`; or one number, with no strata.
         multipliers: What `abundance()` divides by, such as a cue rate, a decay time or the
-            fraction sampled: {name: rate}, {name: (rate, se)} or {name: (rate, se, df)}.
+            fraction sampled: {name: rate}, {name: (rate, se)} or {name: (rate, se, df)}. For
+            one that differs by stratum, {name: {stratum: ...}}; a tuple of strata shares one.
 
     Examples:
         >>> table = pd.DataFrame({"line": [1, 1, 2], "distance": [12.0, 80.0, None]})
@@ -134,16 +136,19 @@ class Transects(Dataset[DistanceRecords], records=DistanceRecords):
         design = DistanceRecords(cells, *units, left, truncation, edges, surveyed, *efforts)
         design = replace(
             design,
-            **region.strata(source, stratum, area, cells, groups),
-            multipliers=region.multipliers(multipliers),
+            **region.fields(source, stratum, area, multipliers, cells, groups),
             size_column=None if size is None else str(per_detection[-1]),
         )
         others = [n for n in source.frame.columns if str(n) in varying and n not in per_detection]
         # An object that both observers saw has no one observer.
         others = [each for each in others if each != deciding.get("observer")]
-        doubts.check_samples(source, ids, others, groups, np.isnan(distances), design)
+        pair = observers.paired(source, groups, kept, others)
+        if isinstance(pair, str):
+            design, pair = replace(design, unpaired=pair), None
+        of_both = [each for each in others if pair is None or str(each) not in pair[0]]
+        doubts.check_samples(source, ids, of_both, groups, np.isnan(distances), design)
         covs = layout.detection_covariates(source, others, kept)
-        self._records = design.with_detections(groups[kept], distances[kept], sizes, covs)
+        self._records = design.with_detections(groups[kept], distances[kept], sizes, covs, pair)
         if deciding:
             self._read_as = (roles.describe("each object seen counts once, by", deciding),)
 
@@ -249,8 +254,8 @@ class Transects(Dataset[DistanceRecords], records=DistanceRecords):
         )
         efforts = checked.efforts(source, effort, kind, cells, np.arange(len(labels)), surveyed)
         design = DistanceRecords(cells, *units, left, truncation, kept, surveyed, *efforts)
-        strata = region.strata(source, stratum, area, cells, np.arange(len(labels)))
-        design = replace(design, **strata, multipliers=region.multipliers(multipliers))
+        strata = region.fields(source, stratum, area, multipliers, cells, np.arange(len(labels)))
+        design = replace(design, **strata)
         middles = (edges[:-1] + edges[1:]) / 2
         return cls._of(design.with_counts(counts[:, (middles > left) & (middles < truncation)]))
 

@@ -1,6 +1,7 @@
 """Distances on the host: their simulator, their fitted distribution, and statistics of its fit."""
 
 from abc import abstractmethod
+from collections.abc import Callable
 from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
@@ -161,17 +162,31 @@ def redraw_distances(
     extras: Arrays,
     data: DistanceRecords,
 ) -> Float[np.ndarray, " detections"]:
-    """A distance at each scale, from f(y) with g taken as constant in each of 600 thin bands."""
+    """A distance at each scale."""
+
+    def log_curves(distance: np.ndarray, some: slice) -> np.ndarray:
+        distinct, which = np.unique(log_scale[some], return_inverse=True)
+        return log_detection(distance, distinct[:, None], extras, data)[which]
+
+    return draw_from_curves(rng, log_curves, len(log_scale), data)
+
+
+def draw_from_curves(
+    rng: np.random.Generator,
+    log_curves: Callable[[np.ndarray, slice], Float[np.ndarray, "some distances"]],
+    count: int,
+    data: DistanceRecords,
+) -> Float[np.ndarray, " count"]:
+    """A distance from each f(y), with detection taken as constant in each of 600 thin bands."""
     steps = np.r_[0, np.geomspace(1e-7, 0.05, 200)[:-1], np.linspace(0.05, 1, 401)]
     edges, power = data.left + (data.truncation - data.left) * steps, power_of(data)
     middles, within = (edges[:-1] + edges[1:]) / 2, edges**power
-    chance, band = rng.uniform(size=len(log_scale)), np.zeros(len(log_scale), int)
-    for first in range(0, len(log_scale), _BLOCK):
+    chance, band = rng.uniform(size=count), np.zeros(count, int)
+    for first in range(0, count, _BLOCK):
         some = slice(first, first + _BLOCK)
-        distinct, which = np.unique(log_scale[some], return_inverse=True)
-        logs = log_detection(middles, distinct[:, None], extras, data)
+        logs = log_curves(middles, some)
         mass = (np.exp(logs - logs.max(1, keepdims=True)) * np.diff(within)).cumsum(1)
-        band[some] = ((mass / mass[:, -1:])[which] < chance[some, None]).sum(1)
+        band[some] = (mass / mass[:, -1:] < chance[some, None]).sum(1)
     distance = rng.uniform(within[band], within[band + 1]) ** (1 / power)
     return distance.clip(data.left, data.truncation)
 
@@ -254,8 +269,16 @@ def fitted_quantiles(
 
 def cramer_von_mises(eta: Arrays, extras: Arrays, data: DistanceRecords) -> float:
     if data.cutpoints is not None:
-        observed, expected = pooled_bins(eta, extras, data, data.cutpoints)
-        return float(np.cumsum(observed - expected) ** 2 @ expected / observed.sum() ** 2)
-    fitted = fitted_quantiles(eta, extras, data)
+        return of_bins(*pooled_bins(eta, extras, data, data.cutpoints))
+    return of_quantiles(fitted_quantiles(eta, extras, data))
+
+
+def of_bins(observed: Float[np.ndarray, " bins"], expected: Float[np.ndarray, " bins"]) -> float:
+    """Cramer and von Mises' statistic, from counts."""
+    return float(np.cumsum(observed - expected) ** 2 @ expected / observed.sum() ** 2)
+
+
+def of_quantiles(fitted: Float[np.ndarray, " detections"]) -> float:
+    """Cramer and von Mises' statistic, from the sorted values of the distribution function."""
     count = max(len(fitted), 1)
     return float(1 / (12 * count) + ((fitted - (np.arange(len(fitted)) + 0.5) / count) ** 2).sum())

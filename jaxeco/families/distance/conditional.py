@@ -1,7 +1,6 @@
 """The detection function: the likelihood of the distances, given that they were detected."""
 
 import math
-from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NoReturn
 
@@ -17,21 +16,16 @@ from jaxeco.core.observed import Observed
 from jaxeco.core.parts import Arrays, Extra, Part
 from jaxeco.core.protocols import Constrained, Simulator, Statistic
 from jaxeco.core.quantities import Quantity, Response, Simulated
-from jaxeco.core.specification import specify
-from jaxeco.data.base import records_of
 from jaxeco.data.cells import Cells
 from jaxeco.data.transects.records import METRES, DistanceRecords
-from jaxeco.data.transects.transects import Transects
-from jaxeco.errors import DataError, Finding, choice, whole
+from jaxeco.errors import DataError, Finding
 from jaxeco.families.distance import arrays, checks
 from jaxeco.families.distance.arrays import Distances
 from jaxeco.families.distance.base import DistanceFamily
 from jaxeco.families.shared import papers
-from jaxeco.families.shared.registry import constructor
 from jaxeco.io.values import frozen
 from jaxeco.kernels import adjustments
 from jaxeco.kernels import distance as kernel
-from jaxeco.model import Model
 
 _FLAT = 20.0  # log(sigma / truncation) at which a half-normal is the uniform key, to rounding error
 # The shares of the truncation at which monotonicity is imposed, as in Distance.
@@ -125,7 +119,7 @@ class DetectionFunction(
         self, eta: Arrays, extras: Arrays, data: DistanceRecords
     ) -> tuple[Arrays, Arrays, DistanceRecords]:
         flat = {"detection": np.full(len(data.distance), _FLAT + math.log(data.truncation))}
-        return eta or flat, {**extras, "series": self.series}, data.by_detection
+        return {**flat, **eta}, {**extras, "series": self.series}, data.by_detection
 
     def constraints(
         self, eta: Arrays, extras: Arrays, data: DistanceRecords
@@ -145,17 +139,32 @@ class DetectionFunction(
         self, eta: Arrays, extras: Arrays, data: DistanceRecords
     ) -> Float[np.ndarray, " detections"]:
         """A detection that was dropped for a missing covariate counts as the mean of the rest."""
-        eta, extras, each = self.by_detection(eta, extras, data)
-        known = checks.inverse_chances(eta["detection"][each.surveyed], extras, data)
-        found = np.full(len(each.surveyed), known.mean())
-        found[each.surveyed] = known
+        known, fitted = self._fitted_inverse_chances(eta, extras, data), data.by_detection.surveyed
+        found = np.full(len(fitted), known.mean())
+        found[fitted] = known
         return found
+
+    def _fitted_inverse_chances(
+        self, eta: Arrays, extras: Arrays, data: DistanceRecords
+    ) -> Float[np.ndarray, " fitted"]:
+        eta, extras, each = self.by_detection(eta, extras, data)
+        return checks.inverse_chances(eta["detection"][each.surveyed], extras, data)
 
     def unit_samples(self, data: DistanceRecords) -> Int[np.ndarray, " detections"]:
         return data.sample
 
     def quantities(self, data: DistanceRecords) -> tuple[str, ...]:
         return ("detection", "effective_distance", *(["scale"] if self.key != "uniform" else []))
+
+    def _predicted_share(
+        self, eta: Arrays, extras: Arrays, data: DistanceRecords, rows: tuple[int, ...]
+    ) -> Float[Array, " rows"]:
+        """The log effective area, as a share of all within the truncation."""
+        left, log_scale = data.left / data.truncation, jnp.full(rows, _FLAT)
+        if self.key != "uniform":
+            log_scale = eta["detection"] - math.log(data.truncation)
+        share = self._log_share(log_scale, extras, jnp.asarray(left) if left else None, 1.0)
+        return jnp.where(jnp.isnan(log_scale), jnp.nan, share)
 
     def quantity(self, data: DistanceRecords, name: str, rows: Cells | None) -> Quantity:
         if name == "scale":
@@ -164,9 +173,7 @@ class DetectionFunction(
         left, log_width = data.left / data.truncation, math.log(data.truncation)
 
         def combine(eta: Arrays, extras: Arrays) -> Array:
-            log_scale = eta["flat"] if self.key == "uniform" else eta["detection"] - log_width
-            share = self._log_share(log_scale, extras, jnp.asarray(left) if left else None, 1.0)
-            share = jnp.where(jnp.isnan(log_scale), jnp.nan, share)
+            share = self._predicted_share(eta, extras, data, jnp.shape(eta.get("flat", 0)))
             if name == "detection":
                 return arrays.logit_of_share(share, left, self.power)
             return share / self.power + log_width
@@ -193,12 +200,16 @@ class DetectionFunction(
     ) -> Simulated[DistanceRecords]:
         """Each detection keeps its sample and its covariates, and gets a new distance."""
         eta, extras, each = self.by_detection(eta, extras, data)
-        distance, used = data.distance.copy(), each.surveyed
-        distance[used] = checks.redraw_distances(rng, eta["detection"][used], extras, data)
+        log_scale = eta["detection"][each.surveyed]
+        return Simulated(self._moved(data, checks.redraw_distances(rng, log_scale, extras, data)))
+
+    def _moved(self, data: DistanceRecords, new: Float[np.ndarray, " fitted"]) -> DistanceRecords:
+        distance = data.distance.copy()
+        distance[data.by_detection.surveyed] = new
         other = replace(data, distance=frozen(distance))
-        if data.cutpoints is not None:
-            other = replace(other, counts=frozen(other.binned(data.cutpoints)))
-        return Simulated(other)
+        if data.cutpoints is None:
+            return other
+        return replace(other, counts=frozen(other.binned(data.cutpoints)))
 
     def expected(self, eta: Arrays, extras: Arrays, data: DistanceRecords) -> NoReturn:
         raise DataError(
@@ -219,88 +230,3 @@ class DetectionFunction(
             "chi-square": of_detections(checks.binned_chi_square),
             "Cramer-von Mises": of_detections(checks.cramer_von_mises),
         }
-
-
-def _series(key: str, adjustment: str | None, terms: Any) -> adjustments.Series | None:
-    if adjustment is None:
-        if terms is not None:
-            raise DataError("terms counts adjustment terms. Pass adjustment= too, or neither.")
-        return None
-    kind = choice("adjustment", adjustment, ["cosine", "hermite", "polynomial"])
-    step = 1 if kind == "cosine" else 2
-    if not isinstance(terms, list | tuple):
-        count = whole("terms", 1 if terms is None else terms, most=8)
-        first = 1 if key == "uniform" else 2
-        return adjustments.Series(kind, tuple(step * (first + k) for k in range(count)))
-    orders = tuple(sorted(whole("terms", each, most=18) for each in terms))
-    if not orders or len(set(orders)) < len(orders) or any(each % step for each in orders):
-        raise DataError(
-            f"terms={terms!r}: give a count, or a list of different orders. Those of Hermite and "
-            "simple polynomials are even."
-        )
-    return adjustments.Series(kind, orders)
-
-
-@constructor(Transects)
-def detection_function(
-    transects: Transects,
-    detection: str = "~ 1",
-    key: str = "half-normal",
-    adjustment: str | None = None,
-    terms: int | Sequence[int] | None = None,
-    *,
-    monotonic: bool | None = None,
-    priors: Mapping[str, Any] | None = None,
-    missing: str = "error",
-    hold: Mapping[str, Mapping[str, float]] | None = None,
-) -> Model:
-    """A detection function g, fitted to the distances alone: f(y) ~ g(y), or y g(y) at a point.
-
-    g(y) = key(y) s(y) / s(0), where s(y) = 1 + sum_j a_j f_j(y / truncation). `abundance` gives
-    the Horvitz-Thompson estimate by stratum. `predict` gives "detection" (the mean of g over the
-    covered area), "effective_distance" (the effective half-width or radius) and "scale".
-
-    Args:
-        transects: The samples and their distances, exact or binned.
-        detection: The formula for log(sigma), over covariates of samples or of detections.
-        key: "half-normal" or "hazard", as in `distance_sampling`; or "uniform", which has no scale.
-        adjustment: f_j(x): "cosine", cos(j pi x); "hermite", He_j(x); or "polynomial", x^j.
-        terms: How many adjustment terms, by default 1; or a list of their orders j. Cosines start
-            at order 2 and polynomials at 4; with the uniform key, at 1 and 2.
-        monotonic: Whether `mle` keeps an adjusted g from rising between 11 distances, as
-            Distance does. By default it does unless there are covariates, with which it cannot.
-        priors: NumPyro distributions, by part or by label.
-        missing: "error", or "drop" to fit without the detections whose covariates are missing.
-        hold: Real values to hold, by part and condition. That of detection is sigma.
-
-    Examples:
-        >>> import jaxeco as je, pandas as pd
-        >>> table = pd.DataFrame({"line": [1, 1, 1, 2, 2], "distance": [2, 5, 11, 8, 19]})
-        >>> lines = je.Transects(table, "line", "line", truncation=100, effort=1, area_unit="ha")
-        >>> je.detection_function(lines).mle().abundance(density=True)["estimate"].round(2).item()
-        0.93
-    """
-    data, key = (
-        records_of(transects).listed,
-        choice("key", key, ["half-normal", "hazard", "uniform"]),
-    )
-    if not len(data.distance):
-        raise DataError("detection_function: there are no detections to fit. Check the distances.")
-    plain = "".join(str(detection).split()) in ("~1", "1")
-    if key == "uniform" and not plain:
-        raise DataError(
-            f"detection={detection!r}: the uniform key has no scale for covariates to act on. "
-            "Leave the formula out, or use another key."
-        )
-    series = _series(key, adjustment, terms)
-    if monotonic not in (None, True, False) or (monotonic and series and not plain):
-        raise DataError(
-            f"monotonic={monotonic!r}: give False, or True for a formula with no covariates. With "
-            "them, a fit that rises gives a warning."
-        )
-    constrained = series is not None and plain and monotonic in (None, True)
-    family = DetectionFunction(
-        key, series, arrays.power_of(data), arrays.deciding_scale(detection, hold), constrained
-    )
-    formulas = {} if key == "uniform" else {"detection": detection}
-    return Model(specify(family, data, formulas, priors, missing, hold))

@@ -53,6 +53,18 @@ def _curve(
     return curve / animals.sum(), float(animals.sum())
 
 
+def bar_edges(data: DistanceRecords, bins: int | None, detections: float) -> np.ndarray:
+    if bins is not None and data.cutpoints is not None:
+        raise DataError("bins: these distances are binned by their cutpoints. Leave bins out.")
+    usual = min(max(math.ceil(math.sqrt(detections)), 1), 20)
+    return checks.edges_of(data, usual if bins is None else whole("bins", bins, most=1000))
+
+
+def label_distances(ax: Any, data: DistanceRecords) -> None:
+    kind = "radial" if data.kind == "point" else "perpendicular"
+    ax.set(xlim=(0, data.truncation), xlabel=f"{kind} distance ({data.distance_unit})")
+
+
 def detection_function(
     fit: FitView[DistanceRecords],
     ax: Any,
@@ -75,11 +87,8 @@ def detection_function(
 
     data, arguments = _arguments(fit)
     show, power = choice("show", show, ["probability", "distances"]), power_of(data)
-    if bins is not None and data.cutpoints is not None:
-        raise DataError("bins: these distances are binned by their cutpoints. Leave bins out.")
     some, width = data.totals > 0, data.truncation
-    usual = min(math.ceil(math.sqrt(data.totals[some].sum())), 20)
-    edges = checks.edges_of(data, usual if bins is None else whole("bins", bins, most=1000))
+    edges = bar_edges(data, bins, data.totals[some].sum())
     grid = np.linspace(data.left, width, _STEPS)
     counts = checks.bin_counts(data, edges)[some].sum(0)
 
@@ -112,8 +121,7 @@ def detection_function(
             look = {"color": COLOURS[k + 1], "dashes": (4, 1.5) + (1, 1.5) * k}
             label = figures.plain(f"{by} {level}")
             ax.plot(grid, curves(codes == k)[0].mean(0), label=label, **look)
-    ax.set_xlim(0, width)
-    ax.set_xlabel(f"{'radial' if power == 2 else 'perpendicular'} distance ({data.distance_unit})")
+    label_distances(ax, data)
     ax.set_ylabel(
         "detection probability"
         if show == "probability"
@@ -127,11 +135,19 @@ def quantile_quantile(fit: FitView[DistanceRecords], ax: Any) -> None:
 
     data, arguments = _arguments(fit)
     if data.cutpoints is None:
-        fitted = np.mean([checks.fitted_quantiles(*each, data) for each in arguments], axis=0)
-        observed = (np.arange(len(fitted)) + 0.5) / len(fitted)
+        values = [checks.fitted_quantiles(*each, data) for each in arguments]
+        draw_quantiles(ax, np.mean(values, axis=0))
     else:
-        bins = np.mean([checks.pooled_bins(*each, data, data.cutpoints) for each in arguments], 0)
-        observed, fitted = bins.cumsum(1) / bins.sum(1, keepdims=True)
+        bins = [checks.pooled_bins(*each, data, data.cutpoints) for each in arguments]
+        draw_quantiles(ax, np.mean(bins, axis=0))
+
+
+def draw_quantiles(ax: Any, values: np.ndarray) -> None:
+    """From the distances' sorted quantiles, or from two rows: the observed and expected by bin."""
+    if values.ndim == 1:
+        observed, fitted = (np.arange(len(values)) + 0.5) / len(values), values
+    else:
+        observed, fitted = values.cumsum(1) / values.sum(1, keepdims=True)
     ax.plot([0, 1], [0, 1], color=GREY, lw=1, zorder=3)
     ax.plot(observed, fitted, "o", color=BLUE, ms=6 if len(fitted) < 50 else 2.5)
     ax.set(

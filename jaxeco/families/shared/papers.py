@@ -80,6 +80,10 @@ DISTANCE_COUNTS = (
     "Royle, J. A., Dawson, D. K. and Bates, S. (2004). Modeling abundance effects in distance "
     "sampling. Ecology 85: 1591-1597."
 )
+TWO_OBSERVERS = (
+    "Borchers, D. L., Laake, J. L., Southwell, C. and Paxton, C. G. M. (2006). Accommodating "
+    "unmodeled heterogeneity in double-observer distance sampling surveys. Biometrics 62: 372-378."
+)
 SURVIVAL = (
     "Lebreton, J.-D., Burnham, K. P., Clobert, J. and Anderson, D. R. (1992). Modeling survival "
     "and testing biological hypotheses using marked animals: a unified approach with case "

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxeco.core.protocols import PartlyMaximised
 from jaxeco.errors import DataError, choice, listing, warn
 from jaxeco.results import display
 from jaxeco.results.checks import cross_validation
@@ -91,6 +92,11 @@ def _require_same_data(fits: dict[str, Fit], function: str = "rank") -> None:
 
 
 def _by_loo(fits: dict[str, BayesFit]) -> pd.DataFrame:
+    if len({isinstance(fit._spec.family, PartlyMaximised) for fit in fits.values()}) > 1:
+        raise DataError(
+            "rank: some of these models are sampled from only a part of the likelihood, so LOO "
+            "cannot compare them with the rest. Rank fits from mle()."
+        )
     results = {name: fit.loo() for name, fit in fits.items()}
     best = max(results.values(), key=lambda each: each.elpd).pointwise
     rows = {}
@@ -227,7 +233,9 @@ def lr_test(smaller: MLFit, larger: MLFit) -> pd.Series:
             "lr_test takes the likelihood at its word, which this fit's standard errors do not. "
             "Use summary(tests=True), or inflated(c_hat) on a plain fit."
         )
-    statistic = 2 * (larger.loglik - smaller.loglik) / widening.c_hat
+    statistic = (
+        2 * (larger._found.mode.logdensity - smaller._found.mode.logdensity) / widening.c_hat
+    )
     if statistic < -1e-2:
         raise DataError(
             "lr_test: the larger model has the lower likelihood, so it is not at its maximum. Fit "

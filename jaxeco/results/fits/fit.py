@@ -141,6 +141,7 @@ class Fit(Predictive, display.Printable):
         level: float = 0.95,
         bootstrap: int | None = None,
         seed: int | None = None,
+        variance: str | None = None,
     ) -> pd.DataFrame:
         """The number of animals, seen or not, from captures or from distance sampling.
 
@@ -156,6 +157,9 @@ class Fit(Predictive, display.Printable):
             bootstrap: For distances: take the interval from this many refits, each to samples
                 drawn with replacement within the strata.
             seed: For the bootstrap; by default 0.
+            variance: For distances: the estimator of the variance between samples, by Distance's
+                name. Lines have "R2", the default, and "R3"; or if evenly spaced, "S1", "S2", "O1",
+                "O2" and "O3". Points have "P3", the default, and "P2".
 
         Returns:
             `estimate`, `se`, `lower` and `upper`: a row for each group or stratum, if there are
@@ -172,13 +176,16 @@ class Fit(Predictive, display.Printable):
         uncertainty.tails(level)
         if isinstance(self._spec.family, SurveysRegion):
             fitted = self._spec, self._points, self._estimate, level
-            return strata.abundance(*fitted, of=of, density=density, bootstrap=bootstrap, seed=seed)
+            return strata.abundance(
+                *fitted, of=of, density=density, bootstrap=bootstrap, seed=seed, variance=variance
+            )
         account = abundance.account_of(self._spec)
-        if (of, bootstrap, seed) != ("individuals", None, None) or (
+        if (of, bootstrap, seed, variance) != ("individuals", None, None, None) or (
             density and not account.density
         ):
             raise DataError(
-                "abundance: of, density, bootstrap and seed are for distances. Leave them out."
+                "abundance: of, density, bootstrap, seed and variance are for distances. Leave "
+                "them out."
             )
         account = account.density if density and account.density else account
         if self._estimate is None:

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from jaxeco.core.protocols import Derives
+from jaxeco.core.protocols import Derives, PartlyMaximised
 from jaxeco.core.specification import Point, Specification
 from jaxeco.errors import DataError, Finding, listing, warn
 from jaxeco.inference.optimise import sandwich
@@ -93,7 +93,10 @@ class MLFit(Fit):
     @property
     def loglik(self) -> float:
         """The maximum of the log-likelihood, with all its constants."""
-        return self._found.mode.logdensity
+        spec, top = self._spec, self._found.mode.logdensity
+        if isinstance(spec.family, PartlyMaximised):
+            return top + spec.family.remainder(*spec.arguments(self._found.point), spec.data)
+        return top
 
     @property
     def converged(self) -> bool:

@@ -22,6 +22,7 @@ from jaxeco.inference.optimise.pipeline import Refitter
 from jaxeco.io.names import label
 from jaxeco.results import uncertainty
 from jaxeco.results.checks import resampling
+from jaxeco.results.latent import encounter as encounters
 
 _STEP, _DRAWS = 1e-4, 2000
 Rows = Float[np.ndarray, " rows"]
@@ -51,18 +52,21 @@ class Estimator:
                 "abundance: a total needs the region's area. Pass area= to Transects, or ask for "
                 "abundance(density=True)."
             )
+        # Each stratum's area; or else the area covered in it.
         known = self.by_stratum(self.area) if areas.isna().any() else areas.to_numpy()
         self.sums = np.vstack(
             [np.eye(self.count)[: self.count * (self.count > 1)], np.ones(self.count)]
         )
         rates, errors, df = np.reshape(list((data.multipliers or {}).values()), (-1, 3)).T
         self.squared_cvs, self.multiplier_df = (errors / rates) ** 2, np.where(df, df, np.inf)
-        # From the strata's densities to the rows.
-        self.rows = self.sums * known / ((self.sums @ known)[:, None] if density else 1)
-        self.rows = self.rows / rates.prod()
+        every, some = np.arange(self.count), data.multiplier_strata or {}
+        holds = [np.isin(every, some.get(name, every)) for name in data.multipliers or ()]
+        self.holds = np.reshape(holds, (-1, self.count))  # where each multiplier does
+        # From the strata's densities to their animals, and to the rows.
+        self.known = known / np.exp(np.log(rates) @ self.holds)
+        self.rows = self.sums * self.known / ((self.sums @ known)[:, None] if density else 1)
         name = data.stratum_column or "stratum"
         self.index = pd.Index([*areas.index[: len(self.sums) - 1], "Total"], name=name)
-        self.known = known  # each stratum's area; or else the area covered in it
 
     def listing(self, chosen: np.ndarray) -> str:
         names = [name for name, each in zip(self.names, chosen, strict=True) if each]
@@ -81,23 +85,17 @@ class Estimator:
         found = self.by_stratum(weights * self.by_sample(animals))
         return found / self.by_stratum(weights * self.area)
 
-    def at(self, point: Point, weights: Any = 1.0) -> Rows:
-        return self.rows @ self.densities(self.size * self.inverse(point), weights)
+    def at(self, point: Point, weights: Any = 1.0, factors: Any = 1.0) -> Rows:
+        return self.rows @ (factors * self.densities(self.size * self.inverse(point), weights))
 
-    def encounter_variance(self, animals: np.ndarray) -> Float[np.ndarray, " strata"]:
-        """Of the strata's densities, over k samples with x animals in an area a (Fewster 2009).
-
-        R2, for lines, is k / (k - 1) sum (x - a D)^2 / (sum a)^2. P3, for points, is
-        sum ((x - a D)^2 / a) / ((k - 1) sum a). One sample's count is taken as Poisson.
-        """
-        covered, k = self.by_stratum(self.area), self.samples
-        squares = (self.by_sample(animals) - self.area * self.densities(animals)[self.stratum]) ** 2
-        if self.data.kind == "line":
-            spread = k * self.by_stratum(squares) / covered**2
-        else:
-            spread = self.by_stratum(squares / np.where(self.area, self.area, 1)) / covered
-        poisson = self.by_stratum(self.by_sample(animals**2)) / covered**2
-        return np.where(k > 1, spread / np.maximum(k - 1, 1), poisson)
+    def encounter_variance(self, animals: np.ndarray, name: str) -> Float[np.ndarray, " strata"]:
+        """Of the strata's densities. One sample's count is taken as Poisson."""
+        variance = self.by_stratum(self.by_sample(animals**2)) / self.by_stratum(self.area) ** 2
+        counts = self.by_sample(animals)
+        for h in np.flatnonzero(self.samples > 1):
+            own = (self.stratum == h) & self.data.surveyed
+            variance[h] = encounters.variance(name, counts[own], self.area[own])
+        return variance
 
 
 def _detection_variance(estimator: Estimator, mle: Estimate) -> Rows:
@@ -124,7 +122,7 @@ def _detection_variance(estimator: Estimator, mle: Estimate) -> Rows:
 
 
 def _analytic(
-    estimator: Estimator, points: Point, mle: Estimate | None, level: float
+    estimator: Estimator, points: Point, mle: Estimate | None, level: float, variance_of: str
 ) -> pd.DataFrame:
     """Log-normal intervals, with Satterthwaite's df = (sum v)^2 / sum (v^2 / df) over sources."""
     from scipy.special import stdtrit
@@ -137,8 +135,9 @@ def _analytic(
         draws.append(rows @ estimator.densities(size * each))
     estimate, c_hat = np.mean(draws, axis=0), 1.0 if mle is None else mle.widening.c_hat
     detection = np.var(draws, axis=0) if mle is None else _detection_variance(estimator, mle)
-    encounter = c_hat * rows**2 * estimator.encounter_variance(size * inverse)
-    multipliers = c_hat * np.outer(estimate**2, estimator.squared_cvs)
+    encounter = c_hat * rows**2 * estimator.encounter_variance(size * inverse, variance_of)
+    multiplied = rows * estimator.densities(size * inverse) @ estimator.holds.T
+    multipliers = c_hat * multiplied**2 * estimator.squared_cvs
     variances = np.column_stack([detection, encounter, multipliers])
 
     parameters = estimator.spec.parameters
@@ -146,7 +145,8 @@ def _analytic(
     for name in parameters.groups.keys() & {*estimator.family.of_counts}:
         free[parameters.groups[name]] = False
     spare = min(len(size) - free.sum(), math.inf if mle is None else mle.widening.df)
-    dfs = np.maximum(np.r_[spare, estimator.samples - 1, estimator.multiplier_df], 1)
+    between = encounters.degrees_of_freedom(variance_of, estimator.samples)
+    dfs = np.maximum(np.r_[spare, between, estimator.multiplier_df], 1)
     seen = estimator.by_stratum(estimator.by_sample(np.ones(len(size))))
     empty = estimator.sums @ seen == 0
     variance = np.where(empty, np.nan, variances.sum(1))
@@ -203,7 +203,7 @@ def _bootstrap(
         np.flatnonzero((estimator.stratum == h) & data.surveyed) for h in range(estimator.count)
     ]
     refitter, units = Refitter(spec, mle), estimator.family.unit_samples(data)
-    spread = np.log1p(estimator.squared_cvs).sum()
+    spreads = np.sqrt(np.log1p(estimator.squared_cvs))
 
     def one(stream: np.random.SeedSequence) -> Rows | None:
         rng = np.random.default_rng(stream)
@@ -218,7 +218,7 @@ def _bootstrap(
             point, converged = refit.point, refit.mode.converged
         converged = converged or estimator.family.is_step(spec.extras_at(point))
         with np.errstate(all="ignore"):
-            rows = estimator.at(point, weights) * rng.lognormal(0, math.sqrt(spread))
+            rows = estimator.at(point, weights, np.exp(rng.normal(0, spreads) @ estimator.holds))
         # With distances of exactly 0 it can also become a spike, where there is no maximum.
         return rows if converged and np.isfinite(rows).all() else None
 
@@ -239,15 +239,20 @@ def abundance(
     density: bool,
     bootstrap: int | None,
     seed: int | None,
+    variance: str | None,
 ) -> pd.DataFrame:
     spec.require_all_rows("abundance()")
     if not isinstance(density, bool | np.bool_):
         raise DataError(f"density must be True or False, not {density!r}.")
     if bootstrap is None and seed is not None:
         raise DataError("abundance: seed goes with bootstrap=. Pass both, or neither.")
+    if bootstrap is not None and variance is not None:
+        raise DataError("abundance: the bootstrap finds its own variance. Leave variance= out.")
     estimator = Estimator(spec, choice("of", of, ["individuals", "groups"]), density)
     if bootstrap is None:
-        table = _analytic(estimator, points, mle, level)
+        known = encounters.ESTIMATORS[spec.data.kind]
+        variance = choice("variance", known[0] if variance is None else variance, known)
+        table = _analytic(estimator, points, mle, level, variance)
     else:
         count = whole("bootstrap", bootstrap, 2, resampling.MAX_REPLICATES)
         seed = whole("seed", seed or 0, least=0)
