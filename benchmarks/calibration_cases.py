@@ -21,7 +21,7 @@ BROKEN = "broken on purpose"
 SPREAD = 0.25
 FEWER = {"trend_nmixture": 60, "community": 40}
 FEWER |= dict.fromkeys(("open_nmixture", "pradel", "recoveries", "robust_design"), 100)
-FEWER |= dict.fromkeys(("cjs_classes", "spatial_classes", "two_observers"), 100)
+FEWER |= dict.fromkeys(("cjs_classes", "cjs_hidden", "spatial_classes", "two_observers"), 100)
 
 
 class Case(NamedTuple):
@@ -85,14 +85,6 @@ def variant(name, centre, **options):
     model = cases.model(name, **options)
     known = cases.module(name).TRUTH | centre
     return by_simulator(model, {label: known[label] for label in model.labels}, replicates=100)
-
-
-def hidden_classes():
-    """Classes that are far enough apart for the prior to keep them in order."""
-    centre = {"survival[Intercept]": 2.0, "detection[Intercept]": -1.5, "class_share": 0.35}
-    centre["detection[class[T.2]]"] = 3.0
-    model = je.cjs(je.CaptureHistories(["10000000"], freq=800), classes=2)
-    return by_simulator(model, {label: centre[label] for label in model.labels}, replicates=100)
 
 
 def random_effects():
@@ -229,7 +221,6 @@ CASES |= {
     "blockwise, rare species": functools.partial(blockwise, "species"),
     "blockwise, a pool": functools.partial(blockwise, "pool"),
     BROKEN: broken,
-    "cjs, hidden classes": hidden_classes,
     "spatial, hidden classes": functools.partial(
         variant,
         "spatial_classes",

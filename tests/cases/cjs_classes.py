@@ -17,9 +17,3 @@ def model(priors=None):
     design = je.CaptureHistories(marked, {"sex": ["F", "M", None] * 80})
     options = {"survival": "~ sex", "detection": "~ caught_last", "classes": "sex"}
     return je.cjs(je.cjs(design, **options).simulate(TRUTH, seed=1), **options, priors=priors)
-
-
-def alike():
-    return je.cjs(
-        je.CaptureHistories(["10000"], freq=20_000), "~ class", "~ caught_last", classes=2
-    )

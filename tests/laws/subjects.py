@@ -52,10 +52,8 @@ _OPTIONS = {
         "grouped": {"survival": "~ mass + (1|time)"},
         "interaction": {"survival": "~ sex * time"},
     },
-    "cjs_classes": {
-        "hidden": {"survival": "~ class", "detection": "~ class + caught_last", "classes": 2},
-        "grouped": {"survival": "~ sex + (1|time)"},
-    },
+    "cjs_classes": {"grouped": {"survival": "~ sex + (1|time)"}},
+    "cjs_hidden": {"response": {"detection": "~ class + caught_last"}},
     "multistate": {"response": {"detection": "~ state + caught_last"}},
     "known_fate": {"interaction": {"survival": "~ sex * time"}},
     "closed_capture": {

@@ -233,7 +233,9 @@ def test_respelling_a_formula_or_new_rows_changes_nothing(name):
         return
     other = fitted(rebuilt(fit.model, **respelled(options)))
     assert other.aic == pytest.approx(fit.aic, abs=1e-4)
-    averaged = je.rank({"one": fit, "other": other}).coefficients()["estimate"]
+    ranking = je.rank({"one": fit, "other": other})
+    # The labels are spelled as in the best fit, which rounding decides.
+    averaged, fit = ranking.coefficients()["estimate"], ranking.fits[ranking.index[0]]
     known = fit.se[averaged.index].notna()
     np.testing.assert_allclose(averaged[known], fit.coef[averaged.index][known], atol=2e-3)
 

@@ -348,5 +348,10 @@ class SpatialCapture(
 class OrderedSpatialCapture(SpatialCapture, Mirrored):
     """With hidden classes that could otherwise swap their labels."""
 
+    @property
+    def traits(self) -> Traits:  # type: ignore[override]
+        """If both parts differ, a search may make for the maximum whose labels are swapped."""
+        return SpatialCapture.traits._replace(starts=1 if len(self.model.classes.parts) == 1 else 7)
+
     def orientation(self, eta: Arrays, obs: Exposure) -> Float[Array, " animals"]:
         return jnp.broadcast_to(self.model.classes.order(eta), obs.caught.shape)
