@@ -58,6 +58,7 @@ nav:
   - Distance sampling:
       - models/distance-sampling.md
       - models/detection-function.md
+      - models/two-observers.md
   - Survival models:
       - models/cjs.md
       - models/multistate.md
@@ -71,6 +72,7 @@ nav:
       - models/pradel.md
       - models/robust-design.md
       - models/spatial-capture.md
+      - models/animals-that-differ.md
   - Several species:
       - models/cooccurrence.md
       - models/community.md

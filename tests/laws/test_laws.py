@@ -4,6 +4,7 @@ import contextlib
 import re
 from dataclasses import replace
 
+import jax
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
@@ -11,7 +12,7 @@ import pytest
 
 import jaxeco as je
 from jaxeco.core import evaluation
-from jaxeco.core.protocols import EstimatesAbundance, LatentStates
+from jaxeco.core.protocols import EstimatesAbundance, LatentStates, StudyTerm
 from jaxeco.core.specification import Point
 from jaxeco.data.base import as_dataset, records_of
 from jaxeco.inference.optimise.pipeline import Refitter
@@ -136,7 +137,7 @@ def test_empty_sites_visits_and_seasons_change_nothing(name):
     assert not (abs(other.coef - fit.coef) > 0.02 * fit.se).any()
 
 
-def test_every_coefficient_moves_the_likelihood(name):
+def test_every_coefficient_moves_the_likelihood(name, x64):
     spec = subjects.model(name)._spec
     point = somewhere(spec)
     at = [k for part in spec.predictors for k in spec.parameters.groups[part]]
@@ -144,6 +145,11 @@ def test_every_coefficient_moves_the_likelihood(name):
     effects = None if point.effects is None else np.tile(point.effects, (len(values), 1))
     nuisance = None if spec.nuisance is None else np.zeros((len(values), *spec.nuisance))
     logliks = evaluation.logliks(spec, Point(values, effects, nuisance))
+    if isinstance(spec.family, StudyTerm):  # which alone holds the level of density
+        obs, points = evaluation.observations(spec.observed), Point(values, effects)
+        each = (jax.tree.map(np.nan_to_num, spec.arguments(x)) for x in points.spread(len(values)))
+        study = jax.jit(lambda eta, extras: spec.family.study_loglik(eta, extras, obs))
+        logliks = np.c_[logliks, [study(*arguments) for arguments in each]]
     assert (np.abs(logliks[1:] - logliks[0]).max(1, initial=0) > 1e-9).all()
 
 

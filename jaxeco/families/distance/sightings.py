@@ -21,6 +21,8 @@ _PROBES = np.linspace(0.013, 0.989, 9)  # shares of the truncation
 
 
 def _tables(data: DistanceRecords) -> list[pd.DataFrame]:
+    if data.local:
+        raise DataError(f"{PART} needs each host to hold all the rows. Leave out local_rows.")
     if data.observers is None:
         raise DataError(f"{PART} needs two observers' records. {data.unpaired or FORM}")
     return data.observers

@@ -86,7 +86,7 @@ def test_survival_matches_enumeration_with_gaps_and_losses(sex):
     np.testing.assert_allclose(np.exp(found), [*expected, 1], rtol=1e-12)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_who_is_alive_is_weighed_over_the_classes():
     histories, sex = ["1100", "1000", "1000", "1000"], [None, None, "f", "m"]
     model = survival(histories, sex)
@@ -142,7 +142,7 @@ def test_multistate_responds_to_the_last_capture():
     assert_matches(model.simulate({label: coef[label] for label in model.labels}), expected)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 @pytest.mark.parametrize("classes", [1, 2])
 def test_histories_are_cut_into_pieces_only_where_that_is_exact(classes, x64):
     y = np.random.default_rng(0).binomial(1, 0.5, (400, 8))
@@ -197,7 +197,7 @@ def test_abundance_by_class_shares_out_the_unsexed_and_the_missed(likelihood):
     np.testing.assert_allclose(table["se"][:2] ** 2, variance + 4 * unsexed * (1 - unsexed))
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_hidden_classes_in_a_closed_formula_are_those_of_the_gap():
     rng = np.random.default_rng(0)
     y = rng.binomial(1, rng.choice([0.15, 0.6], (500, 1)), (500, 8))
@@ -207,7 +207,9 @@ def test_hidden_classes_in_a_closed_formula_are_those_of_the_gap():
     pd.testing.assert_frame_equal(named.abundance(), gap.abundance(), rtol=1e-4)
 
 
-@pytest.mark.parametrize("name", ["constant", "mixture", "trap_dependence"])
+@pytest.mark.parametrize(
+    "name", [pytest.param("constant", marks=pytest.mark.release), "mixture", "trap_dependence"]
+)
 def test_the_hoopoes(field_data, name):
     table = pd.read_csv(field_data / "hoopoe.csv", dtype={"ch": str})
     adult = table["ch"].where(table["age"] == "adult", table["ch"].str.replace("1", "0", n=1))
@@ -239,7 +241,7 @@ def test_the_true_trap_dependence_passes_its_test_of_fit():
     assert wrong < 0.02 < right
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_classes_out_of_order_are_warned_of_unless_a_hold_names_them():
     data = survival(["1000"], freq=3000).simulate({x: COEF[x] for x in survival(["1000"]).labels})
     with pytest.warns(je.FitWarning) as said:

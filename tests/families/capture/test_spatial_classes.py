@@ -149,7 +149,7 @@ def test_a_response_to_each_trap_is_checked_against_a_simulation():
         spec.family.expected(eta, extras, spec.data)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 @pytest.mark.filterwarnings("ignore:.*changing the answer:jaxeco.FitWarning")
 def test_the_whole_likelihood_the_centres_and_each_sexs_abundance():
     histories = np.array(
@@ -178,7 +178,7 @@ def test_the_whole_likelihood_the_centres_and_each_sexs_abundance():
     )
 
 
-@pytest.mark.slow
+@pytest.mark.release
 @pytest.mark.filterwarnings("ignore:.*changing the answer:jaxeco.FitWarning")
 def test_density_by_horvitz_thompson_in_groups_and_without_an_animal(either_layout):
     masses, ages = [0.0, 1.5, 0.5, 1.5, np.nan], ["young", "old", "young", "old", "old"]

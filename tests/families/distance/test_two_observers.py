@@ -111,6 +111,7 @@ def test_the_likelihood_and_the_chances_match_quadrature(independence, kind, lef
         assert spec.family.remainder(*at) == pytest.approx(sum(distances), rel=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("independence", ["point", "full"])
 def test_the_simulator_and_the_checks_match_the_definition(independence):
     rows = TABLE.iloc[[1, 2] * 20_000].assign(object=np.arange(40_000) // 2)
