@@ -6,9 +6,9 @@ The folder holds secr's ovenbird data as ovenbird_capt.txt, ovenbird_trap.txt an
 Both programs use that mask, choose their own starts, and find standard errors. Compiling is not
 timed. The comparison needs R with the secr package.
 
-Then come four models of secr's house mice, from housemouse_capt.txt, _trap.txt and _mask.csv, against
-the seconds that secr 5.3.0 took when the reference fits were made; and a simulated array of 200
-cameras over 90 days. `--time` also fits detection by day there, which takes minutes.
+Then come four models of secr's house mice, from housemouse_capt.txt, _trap.txt and _mask.csv,
+against the seconds that secr 5.3.0 took when the reference fits were made; and a simulated array of
+200 cameras over 90 days. `--time` also fits detection by day there, which takes minutes.
 """
 
 import argparse

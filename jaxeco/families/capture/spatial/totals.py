@@ -44,6 +44,7 @@ def account(
     seen = np.zeros(sums.shape[1:])
     np.add.at(seen[:, :-1], obs.stratum, (obs.allowed * known * caught).T)
     seen[:, -1] = obs.seen
+    needed = np.flatnonzero(sums.any(0))
     unknown = np.flatnonzero(caught & ~known & sums[..., :-1].any())
     obs, points = observations(observed.only(unknown)[0]), obs.distance.shape[1]
     size = max(_CHUNK // obs.effort.shape[-1], 1)
@@ -76,9 +77,8 @@ def account(
             classes = membership(logs, likelihood.classes.shares(extras))
             more = unrecorded(classes, obs.stratum, np.ones(len(unknown)), len(seen))
             mean, variance = mean + more[0], variance + more[1]
-        return mean.ravel(), variance.ravel()
+        return mean.ravel()[needed], variance.ravel()[needed]
 
-    cells, sums = np.arange(seen.size), sums.reshape(len(index), -1)
-    expected = functools.partial(missed, every=True)
-    density = Abundance(index, 0 * seen.ravel(), expected, cells, sums / area)
-    return Abundance(index, seen.ravel(), missed, cells, sums, density=density)
+    sums, expected = sums.reshape(len(index), -1), functools.partial(missed, every=True)
+    density = Abundance(index, 0 * seen.ravel(), expected, needed, sums / area)
+    return Abundance(index, seen.ravel(), missed, needed, sums, density=density)
