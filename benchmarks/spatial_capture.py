@@ -121,7 +121,8 @@ def goodness_of_fit(captures, replicates=20):
 
 
 def by_day(captures):
-    fit, _, cpu = timed(je.spatial_capture(captures, detection="~ time").mle)
+    model = je.spatial_capture(captures, detection="~ time", buffer=2400, spacing=450)
+    fit, _, cpu = timed(model.mle)
     print(f"detection by day: {cpu:.0f} s of CPU, compiling included; converged: {fit.converged}")
 
 

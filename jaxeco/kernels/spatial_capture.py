@@ -21,12 +21,24 @@ _SERIES = 0.01  # below which a series is exact to rounding
 _TINY = 30.0  # minus the log of a chance that equals its hazard
 
 
+@jax.custom_jvp
 def _log_mean_decay(x: Float[Array, "..."]) -> Float[Array, "..."]:
     """log((1 - exp(-x)) / x), which is 0 at 0."""
     small = x < _SERIES
     low, high = jnp.where(small, x, 0), jnp.where(small, 1, x)
     series = low * (low * (1 / 24 - low**2 / 2880) - 1 / 2)
     return jnp.where(small, series, safe_log((1 - jnp.exp(-high)) / high))
+
+
+@_log_mean_decay.defjvp
+def _log_mean_decay_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    """1 / (exp(x) - 1) - 1 / x, with one division."""
+    small = (x := primals[0]) < _SERIES
+    low, high = jnp.where(small, x, 0), jnp.where(small, 1, x)
+    series = low * (1 / 12 - low**2 * (1 / 720 - low**2 / 30240)) - 1 / 2
+    decay = jnp.exp(-high)
+    slope = jnp.where(small, series, (decay * high - (1 - decay)) / ((1 - decay) * high))
+    return _log_mean_decay(x), slope * tangents[0]
 
 
 def log_key(

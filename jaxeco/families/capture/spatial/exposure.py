@@ -34,10 +34,10 @@ class Exposure(NamedTuple):
     # The pairs of a setting and an effort that captures need. None is each setting in turn, and 1.
     pair_setting: Shared[Int[Any, " pairs"]] = None
     pair_effort: Shared[Float[Any, " pairs"]] = None
-    # The recaptures in multi-catch traps: each one's round, and the changes to it in some pairs.
-    recapture_round: Shared[Int[Any, " recaptures"]] = None
-    recapture_columns: Shared[Int[Any, "changes recaptures"]] = None
-    recapture_values: Shared[Float[Any, "changes recaptures"]] = None
+    # The rounds of captures in multi-catch traps, if the animal's own history changes some rivals:
+    # each is a sum over the usual rounds and then the pairs.
+    own_columns: Shared[Int[Any, "own_slots own_rounds"]] = None
+    own_values: Shared[Float[Any, "own_slots own_rounds"]] = None
     stratum: Int[Any, " animals"] = None
     tallies: Float[Any, "terms classes animals"] = None
     columns: Int[Any, "slots classes animals"] = None
@@ -127,26 +127,18 @@ def _pairs(
 
 
 def _own_rounds(
-    obs: Exposure, rounds: Int[np.ndarray, " captures"], changes: Entries, first: int
+    obs: Exposure, rounds: Int[np.ndarray, " captures"], changes: Entries, count: int
 ) -> tuple[Exposure, Int[np.ndarray, " captures"]]:
-    """Rounds for the captures whose rival traps had caught the animal, numbered from `first`.
+    """With the distinct rounds that the captures had, and which of them each had.
 
     Each change names its capture, or has -1 for an occasion without one.
     """
     capture, pair, effort = (each[changes[0] >= 0] for each in changes)
-    again, which = np.unique(capture, return_inverse=True)
-    columns, values = _in_slots([(which, pair, effort)], len(again))
-    table, kind = np.unique(np.c_[rounds[again], columns, values], axis=0, return_inverse=True)
-    table = np.pad(table, ((0, _room(len(table)) - len(table)), (0, 0))).T
-    columns, values = np.split(table[1:], 2)
-    obs = obs._replace(
-        recapture_round=table[0].astype(int),
-        recapture_columns=columns.astype(np.int32),
-        recapture_values=values,
-    )
-    rounds = rounds.copy()
-    rounds[again] = first + kind.ravel()
-    return obs, rounds
+    usual = np.arange(len(rounds)), rounds, np.ones(len(rounds))
+    columns, values = _in_slots([usual, (capture, count + pair, effort)], len(rounds))
+    table, kind = np.unique(np.c_[columns, values], axis=0, return_inverse=True)
+    columns, values = np.split(np.pad(table, ((0, _room(len(table)) - len(table)), (0, 0))).T, 2)
+    return obs._replace(own_columns=columns.astype(np.int32), own_values=values), kind.ravel()
 
 
 def _pooled(obs: Exposure, met: np.ndarray) -> tuple[Exposure, np.ndarray]:

@@ -63,9 +63,9 @@ class Likelihood(NamedTuple):
         hazards = self._hazards(eta, extras, obs, obs.pair_setting)
         shared = obs.block is None and obs.pair_setting is None
         total = rounds = obs.effort[0] @ hazards.rate if shared else self.totals(eta, extras, obs)
-        if obs.recapture_round is not None:
-            changes = sparse.product(obs.recapture_columns, obs.recapture_values, hazards.rate)
-            rounds = jnp.concatenate([total, total[obs.recapture_round] + changes])
+        if obs.own_columns is not None:
+            both = jnp.concatenate([total, hazards.rate])
+            rounds = sparse.product(obs.own_columns, obs.own_values, both)
         terms = kernel.capture_terms(self.detector, hazards, obs.pair_effort, rounds, self.by_trap)
         tallies, columns, values = (
             each.reshape(len(each), -1) for each in (obs.tallies, obs.columns, obs.values)
