@@ -229,9 +229,14 @@ CASES |= {
         scale="~ 1",
         classes=2,
         by=None,
+        likelihood="conditional",
     ),
     "spatial, caught_here": functools.partial(
-        variant, "spatial_capture", {"detection[caught_here]": 0.8}, detection="~ caught_here"
+        variant,
+        "spatial_classes",
+        {"detection[caught_here]": 0.8},
+        detection="~ caught_here",
+        likelihood="conditional",
     ),
     "spatial, covariates of animals": functools.partial(
         variant,

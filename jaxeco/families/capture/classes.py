@@ -165,6 +165,8 @@ class Classes:
 
     def crossed(self, cells: Cells) -> Cells:
         """A grid with the classes as its last axis."""
+        if self.axis in cells.axes:
+            raise DataError(f"classes: {self.axis!r} is the name of an axis. Rename the column.")
         return self._named(self._without_column(cells).crossed(**{self.axis: self.labels}))
 
     def part(self, name: str, part: Part) -> Part:

@@ -40,7 +40,7 @@ from jaxeco.families.capture.spatial import layout as spatial_layout
 from jaxeco.families.capture.spatial import resolution as spatial_resolution
 from jaxeco.families.capture.spatial.exposure import Animals, Exposure
 from jaxeco.families.capture.spatial.groups import groups_of
-from jaxeco.families.capture.spatial.layout import Columns, Layout
+from jaxeco.families.capture.spatial.layout import GROUPS, Columns, Layout
 from jaxeco.families.capture.spatial.likelihood import Likelihood
 from jaxeco.families.capture.spatial.resolution import Resolution
 from jaxeco.families.capture.spatial.surfaces import Surfaces
@@ -122,7 +122,7 @@ class SpatialCapture(
             parts["density"] = Part(LOG, cells, used, start["density"], seasons)
         for name, link in (("detection", LOGIT), ("scale", LOG)):
             cells, apart = layout.grids[name], self.model.classes.apart(name)
-            first = np.bincount(layout.group, layout.size) if "group" in cells.axes else seasons
+            first = np.bincount(layout.group, layout.size) if GROUPS in cells.axes else seasons
             parts[name] = Part(link, cells, layout.used[name], start[name], first, apart=apart)
         return parts
 
@@ -153,7 +153,7 @@ class SpatialCapture(
             return data
         grids, (animal, occasion, trap) = self._layout(data).grids, data.captures
         grid, (groups, group) = grids[part], groups_of(data, self.covariates)
-        if "group" in grid.axes:
+        if GROUPS in grid.axes:
             throughout = (cells == self._layout(data).used[part]).reshape(len(cells), -1).all(1)
             if (gone := throughout & groups.table.isna().any(axis=1).to_numpy()).any():
                 return data.without_animals(gone[group] & (group >= 0))
@@ -228,10 +228,10 @@ class SpatialCapture(
 
     def at_risk(self, data: SpatialRecords, name: str, rows: Cells) -> Float[np.ndarray, " rows"]:
         used = 1.0 * self.parts(data)[name].used.ravel()
-        if "group" not in rows.axes:
+        if GROUPS not in rows.axes:
             return used
         size = groups_of(data, self.covariates)[0].size
-        return used * size.ravel()[rows.positions("group", "season")]
+        return used * size.ravel()[rows.positions(GROUPS, "season")]
 
     def never_added(self, data: SpatialRecords) -> tuple[str, ...]:
         return ("season",)

@@ -24,6 +24,7 @@ from jaxeco.io.values import check_size
 
 Columns = tuple[tuple[str, tuple[str, ...]], ...]  # what each part's formula and holds read
 RESPONSES = ("recapture", "caught_last", "caught_here")
+GROUPS = "animals"  # the name of their axis
 FEWER = "let detection and scale vary with fewer covariates."
 _MOST_SETTINGS = 1_000  # in one block, or this many times the traps:
 _TIMES_THE_TRAPS = 4
@@ -112,8 +113,8 @@ def _detection_cells(trapping: Trapping, groups: Groups, classes: Classes) -> Ce
     own, names = trapping.cells, groups.named(tuple(groups.table))[1]
     cells = responses.crossed(own, *RESPONSES)
     columns = {name: each for name, each in cells.columns.items() if not own.has(name)}
-    columns |= {str(name): Column(each, ("group",)) for name, each in groups.table.items()}
-    axes = {"group": names.rename(None), **cells.axes}
+    columns |= {str(name): Column(each, (GROUPS,)) for name, each in groups.table.items()}
+    axes = {GROUPS: names.rename(None), **cells.axes}
     return classes.crossed(replace(cells, axes=axes, columns={**columns, **own.columns}))
 
 
@@ -173,7 +174,7 @@ def layout_of(trapping: Trapping, groups: Groups, classes: Classes, columns: Col
     check_size(grid.dims, "spatial_capture", FEWER.capitalize())
     possible = _possible(trapping)
     used = possible[None, ..., None].any(lacking(*grid.axes), keepdims=True)
-    present = spread(groups.size > 0, cells.over("group", "season"))
+    present = spread(groups.size > 0, cells.over(GROUPS, "season"))
     used = used & present.any(lacking(*grid.axes), keepdims=True)
     used = np.broadcast_to(used, spread(np.empty(grid.size, bool), grid).shape)
     at = np.flatnonzero(used)
@@ -193,14 +194,12 @@ def layout_of(trapping: Trapping, groups: Groups, classes: Classes, columns: Col
     for k, state, stratum, t in np.ndindex(classes.count, 3, len(group), number.shape[2]):
         history, s = (int(state > 0), int(state > 1), 0), season[stratum]
         if len(traps := np.flatnonzero(possible[s, t, :, *history])):
-            pair = (
-                _at(setting, group[stratum], s, t, traps, *history, k),
-                trapping.effort[s, t, traps],
-            )
-            number[stratum, k, t, state] = known.setdefault(
-                b"".join(x.tobytes() for x in pair), len(known)
-            )
-            rounds += [pair] * (len(known) - len(rounds))
+            settings = _at(setting, group[stratum], s, t, traps, *history, k)
+            efforts = trapping.effort[s, t, traps]
+            if (key := settings.tobytes() + efforts.tobytes()) not in known:
+                known[key] = len(rounds)
+                rounds.append((settings, efforts))
+            number[stratum, k, t, state] = known[key]
     block, effort, placed = _in_blocks(rounds, len(first), len(trapping.xy))
     return Layout(
         grids,
