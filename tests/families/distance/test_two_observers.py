@@ -172,10 +172,28 @@ def survey(rng, hidden=0.0, lines=30):
     y, cover = rng.uniform(0, 60, len(line)), rng.integers(2, size=len(line))
     logit = 1.2 - 0.05 * y - 0.5 * cover + hidden * y / 60 * rng.normal(size=len(y))
     seen = rng.random((len(y), 2)) < expit(logit[:, None] + [0, -0.6])
+    return as_lines(lines, line, y, cover, seen)
+
+
+def as_lines(lines, line, y, cover, seen):
     table = pd.DataFrame({"line": line, "object": range(len(y)), "distance": y, "cover": cover})
     table = table.merge(pd.Series([1, 2], name="observer"), "cross").assign(detected=seen.ravel())
     table = pd.DataFrame({"line": range(lines)}).merge(table[seen.any(1).repeat(2)], "left")
     return je.Transects(table, "line", "line", 60, effort=1, area=50)
+
+
+def half_normal_survey(rng, lines=30):
+    """The same on the line and in who sees what, but the chance for either is half-normal."""
+    line = np.repeat(np.arange(lines), rng.poisson(12, lines))
+    y, cover = rng.uniform(0, 60, len(line)), rng.integers(2, size=len(line))
+    (first, second), (p, q) = (
+        expit(1.2 - 0.05 * at - 0.5 * cover + np.array([[0], [-0.6]])) for at in (0, y)
+    )
+    key = np.exp(-((y / (35 - 5 * cover)) ** 2) / 2)
+    found = rng.random(len(y)) < (1 - (1 - first) * (1 - second)) * key
+    who = rng.uniform(0, p + q - p * q)
+    seen = np.c_[who < p, who > p - p * q] & found[:, None]
+    return as_lines(lines, line, y, cover, seen)
 
 
 @pytest.mark.release
@@ -185,7 +203,8 @@ def test_the_total_is_covered(independence):
     options = {"mark_recapture": "~ distance + observer + cover", "independence": independence}
     options |= {"detection": "~ cover"} if independence == "point" else {}
     for _ in range(300):
-        total = je.detection_function(survey(rng), **options).mle(starts=1).abundance().iloc[0]
+        lines = half_normal_survey(rng) if independence == "point" else survey(rng)
+        total = je.detection_function(lines, **options).mle(starts=1).abundance().iloc[0]
         covered.append(total["lower"] < 5000 < total["upper"])
     print(np.mean(covered))
     assert stats.binomtest(sum(covered), len(covered), 0.95).pvalue > 0.005
