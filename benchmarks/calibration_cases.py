@@ -21,6 +21,7 @@ BROKEN = "broken on purpose"
 SPREAD = 0.25
 FEWER = {"trend_nmixture": 60, "community": 40}
 FEWER |= dict.fromkeys(("open_nmixture", "pradel", "recoveries", "robust_design"), 100)
+FEWER |= dict.fromkeys(("cjs_classes", "cjs_hidden", "spatial_classes", "two_observers"), 100)
 
 
 class Case(NamedTuple):
@@ -77,6 +78,13 @@ def by_simulator(model, centre, **settings):
 def from_tests(name):
     module = importlib.import_module(f"tests.cases.{name}")
     return by_simulator(module.model(), module.TRUTH, replicates=FEWER.get(name, 200))
+
+
+def variant(name, centre, **options):
+    """A case's data under other options. Labels that are not in `centre` keep the case's values."""
+    model = cases.model(name, **options)
+    known = cases.module(name).TRUTH | centre
+    return by_simulator(model, {label: known[label] for label in model.labels}, replicates=100)
 
 
 def random_effects():
@@ -213,4 +221,31 @@ CASES |= {
     "blockwise, rare species": functools.partial(blockwise, "species"),
     "blockwise, a pool": functools.partial(blockwise, "pool"),
     BROKEN: broken,
+    "spatial, hidden classes": functools.partial(
+        variant,
+        "spatial_classes",
+        {"detection[Intercept]": -1.8, "detection[class[T.2]]": 2.5, "class_share": 0.35},
+        detection="~ class",
+        scale="~ 1",
+        classes=2,
+        by=None,
+        likelihood="conditional",
+    ),
+    "spatial, caught_here": functools.partial(
+        variant,
+        "spatial_classes",
+        {"detection[caught_here]": 0.8},
+        detection="~ caught_here",
+        likelihood="conditional",
+    ),
+    "spatial, covariates of animals": functools.partial(
+        variant,
+        "spatial_classes",
+        {"detection[mass]": 0.3},
+        detection="~ mass",
+        likelihood="conditional",
+    ),
+    "two observers, full independence": functools.partial(
+        variant, "two_observers", {}, detection="~ 1", independence="full"
+    ),
 }

@@ -4,6 +4,7 @@ import contextlib
 import re
 from dataclasses import replace
 
+import jax
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
@@ -11,7 +12,7 @@ import pytest
 
 import jaxeco as je
 from jaxeco.core import evaluation
-from jaxeco.core.protocols import EstimatesAbundance, LatentStates
+from jaxeco.core.protocols import EstimatesAbundance, LatentStates, StudyTerm
 from jaxeco.core.specification import Point
 from jaxeco.data.base import as_dataset, records_of
 from jaxeco.inference.optimise.pipeline import Refitter
@@ -24,7 +25,7 @@ from tests.test_every_family import predictable, somewhere
 
 # A variant may not suit its case's data. Warnings on sound analyses are tested elsewhere.
 pytestmark = pytest.mark.filterwarnings("ignore::jaxeco.FitWarning")
-APART = {"season", "species", "class", "observed", "given", "present"}
+APART = {"season", "species", "class", "sex", "observer", "observed", "given", "present"}
 
 
 @pytest.fixture(scope="module", params=subjects.ALL)
@@ -45,7 +46,14 @@ def at_risk(fit, part, table):
     if part == "survival" and constructor == "cjs":
         marked = np.logical_or.accumulate(data.codes > 0, axis=1)[:, :-1]
         again = np.logical_or.accumulate(data.codes[:, ::-1] > 0, axis=1)[:, ::-1][:, 1:]
-        return (data.freq[:, None] * (marked & (again | ~data.lost[:, None]))).ravel()
+        animals = (data.freq[:, None] * (marked & (again | ~data.lost[:, None]))).ravel()
+        animals = animals.repeat(len(table) // len(animals))
+        if "sex" not in table.index.names:
+            return animals
+        sex = fit.data.covs["sex"].iloc[np.arange(len(table)) * len(data.freq) // len(table)]
+        return animals * (
+            sex.isna().to_numpy() | (sex.to_numpy() == table.index.get_level_values("sex"))
+        )
     return fit._spec.member.quantity(part, None).at_risk()
 
 
@@ -129,7 +137,7 @@ def test_empty_sites_visits_and_seasons_change_nothing(name):
     assert not (abs(other.coef - fit.coef) > 0.02 * fit.se).any()
 
 
-def test_every_coefficient_moves_the_likelihood(name):
+def test_every_coefficient_moves_the_likelihood(name, x64):
     spec = subjects.model(name)._spec
     point = somewhere(spec)
     at = [k for part in spec.predictors for k in spec.parameters.groups[part]]
@@ -137,6 +145,11 @@ def test_every_coefficient_moves_the_likelihood(name):
     effects = None if point.effects is None else np.tile(point.effects, (len(values), 1))
     nuisance = None if spec.nuisance is None else np.zeros((len(values), *spec.nuisance))
     logliks = evaluation.logliks(spec, Point(values, effects, nuisance))
+    if isinstance(spec.family, StudyTerm):  # which alone holds the level of density
+        obs, points = evaluation.observations(spec.observed), Point(values, effects)
+        each = (jax.tree.map(np.nan_to_num, spec.arguments(x)) for x in points.spread(len(values)))
+        study = jax.jit(lambda eta, extras: spec.family.study_loglik(eta, extras, obs))
+        logliks = np.c_[logliks, [study(*arguments) for arguments in each]]
     assert (np.abs(logliks[1:] - logliks[0]).max(1, initial=0) > 1e-9).all()
 
 
@@ -201,7 +214,7 @@ def test_a_replicate_is_a_fit_afresh(name):
     # A fresh spatial model chooses its own mask.
     slack = 0.1 if isinstance(fit.data, je.SpatialCaptures) else 0.01
     assert refit.mode.converged == afresh.converged
-    assert refit.mode.logdensity == pytest.approx(afresh.loglik, abs=slack)
+    assert refit.mode.logdensity == pytest.approx(afresh._found.mode.logdensity, abs=slack)
 
 
 def respelled(option):
@@ -226,7 +239,9 @@ def test_respelling_a_formula_or_new_rows_changes_nothing(name):
         return
     other = fitted(rebuilt(fit.model, **respelled(options)))
     assert other.aic == pytest.approx(fit.aic, abs=1e-4)
-    averaged = je.rank({"one": fit, "other": other}).coefficients()["estimate"]
+    ranking = je.rank({"one": fit, "other": other})
+    # The labels are spelled as in the best fit, which rounding decides.
+    averaged, fit = ranking.coefficients()["estimate"], ranking.fits[ranking.index[0]]
     known = fit.se[averaged.index].notna()
     np.testing.assert_allclose(averaged[known], fit.coef[averaged.index][known], atol=2e-3)
 

@@ -80,10 +80,18 @@ DISTANCE_COUNTS = (
     "Royle, J. A., Dawson, D. K. and Bates, S. (2004). Modeling abundance effects in distance "
     "sampling. Ecology 85: 1591-1597."
 )
+TWO_OBSERVERS = (
+    "Borchers, D. L., Laake, J. L., Southwell, C. and Paxton, C. G. M. (2006). Accommodating "
+    "unmodeled heterogeneity in double-observer distance sampling surveys. Biometrics 62: 372-378."
+)
 SURVIVAL = (
     "Lebreton, J.-D., Burnham, K. P., Clobert, J. and Anderson, D. R. (1992). Modeling survival "
     "and testing biological hypotheses using marked animals: a unified approach with case "
     "studies. Ecological Monographs 62: 67-118."
+)
+SURVIVAL_CLASSES = (
+    "Pledger, S., Pollock, K. H. and Norris, J. L. (2003). Open capture-recapture models with "
+    "heterogeneity: I. Cormack-Jolly-Seber model. Biometrics 59: 786-794."
 )
 MULTISTATE = (
     "Brownie, C., Hines, J. E., Nichols, J. D., Pollock, K. H. and Hestbeck, J. B. (1993). "
