@@ -60,5 +60,8 @@ class Fitted(ABC, Generic[D]):
         """Whether any of these sums of squares is too large for chance."""
 
     @abstractmethod
-    def ridge(self, chance: str, rival: str, cure: str) -> list[Finding]:
-        """Whether a part that is a probability trades off against one that can make up for it."""
+    def ridge(self, chance: str, rival: str, cure: str, fold: float = np.inf) -> list[Finding]:
+        """Whether a part that is a probability trades off against one that can make up for it.
+
+        Its interval must be wide, or have ends that differ more than `fold` times.
+        """

@@ -21,6 +21,7 @@ from jaxeco.distributions.checks import (
 from jaxeco.distributions.layout import Given, Parameter, declared
 from jaxeco.errors import DataError, warn, whole
 from jaxeco.kernels import nmixture as kernel
+from jaxeco.kernels.counts import zero_inflated
 from jaxeco.kernels.numerics import safe_log
 from jaxeco.kernels.series import MAX_TERMS
 
@@ -46,7 +47,7 @@ def _counts(y: Array, given: Given) -> kernel.Counts:
 def _inflate(loglik: Array, given: Given, counts: kernel.Counts) -> Array:
     if "zero_inflation" not in given:
         return loglik
-    return kernel.zero_inflated(loglik, given["zero_inflation"], counts)
+    return zero_inflated(loglik, given["zero_inflation"], counts.least)
 
 
 def _tail(y: Array, given: Given) -> Array:

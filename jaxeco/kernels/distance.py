@@ -20,7 +20,8 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float
 
-from jaxeco.kernels.numerics import exprel, horner, log_rising, safe_log
+from jaxeco.kernels.counts import log_kernel
+from jaxeco.kernels.numerics import exprel, horner, safe_log
 
 Shape = Float[Array, ""] | None
 
@@ -248,9 +249,5 @@ def loglik(
         detections: How many distances there are.
         dispersion: If given, the count is negative binomial, with variance mean + it x mean^2.
     """
-    mean = jnp.exp(log_animals + log_share)
-    rest = -mean
-    if dispersion is not None:
-        size = 1 / dispersion
-        rest = log_rising(size, count) - (count + size) * jnp.log1p(dispersion * mean)
+    rest = log_kernel(count, jnp.exp(log_animals + log_share), dispersion)
     return count * log_animals + (count - detections) * log_share + rest + log_seen

@@ -1,7 +1,8 @@
 """Repeated counts of a closed population, with its size N summed out.
 
 N is Poisson, or negative binomial with variance lambda + theta lambda^2. Given N, a count is
-binomial, or beta-binomial with shapes p s and (1 - p) s.
+binomial, or beta-binomial with shapes p s and (1 - p) s. Or a visit is a period, whose own
+repeated counts saw some unknown number of distinct animals: see `availability`.
 """
 
 import functools
@@ -12,8 +13,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxeco.kernels import series
-from jaxeco.kernels.numerics import log_add, log_rising, product, safe_log, times_log
+from jaxeco.kernels import availability, series
+from jaxeco.kernels.counts import log_kernel
+from jaxeco.kernels.numerics import log_rising, product, safe_log, times_log
 from jaxeco.kernels.visits import RECTANGLE, Visits
 
 
@@ -25,6 +27,7 @@ class Counts(NamedTuple):
     least: Float[Array, "*sites"]  # the first N of the sum
     constant: Float[Array, "*sites"]  # `log_ways` at `least`
     visits: Visits = RECTANGLE
+    more: Float[Array, "steps visits *sites"] | None = None  # `availability.log_ratios`
 
 
 class Parameters(NamedTuple):
@@ -35,6 +38,7 @@ class Parameters(NamedTuple):
     log_miss: Float[Array, " visits *sites"]
     dispersion: Float[Array, "*#sites"] | None = None
     concentration: Float[Array, "*#sites"] | None = None
+    log_more: Float[Array, " visits *sites"] | None = None  # log x, of `availability`
 
 
 def prepare(y: Float[Array, " visits *sites"], least: Any = 0) -> Counts:
@@ -65,14 +69,9 @@ def _shapes(parameters: Parameters, visits: Visits) -> tuple[Array, Array]:
 
 def _log_term(counts: Counts, parameters: Parameters) -> Float[Array, "*sites"]:
     """log P(N = least, y)."""
-    y, made, n, constant, visits = counts
-    log_rate, log_hit, log_miss, dispersion, concentration = parameters
-    rate, missed = jnp.exp(log_rate), made * (visits.expand(n) - y)
-    if dispersion is None:
-        abundance = -rate
-    else:
-        size = 1 / dispersion
-        abundance = log_rising(size, n) - (n + size) * jnp.log1p(rate * dispersion)
+    y, made, n, constant, visits, more = counts
+    log_rate, log_hit, log_miss, dispersion, concentration, log_more = parameters
+    abundance, missed = log_kernel(n, jnp.exp(log_rate), dispersion), made * (visits.expand(n) - y)
     if concentration is None:
         seen = times_log(y, log_hit) + times_log(missed, log_miss)
     else:
@@ -86,6 +85,8 @@ def _log_term(counts: Counts, parameters: Parameters) -> Float[Array, "*sites"]:
         )
         impossible = jnp.isneginf(times_log(y, log_hit) + times_log(missed, log_miss))
         seen = jnp.where(impossible, -jnp.inf, seen)
+    if more is not None and log_more is not None:
+        seen += availability.log_sum(missed, more + log_more)
     return constant + times_log(n, log_rate) + abundance + visits.total(seen)
 
 
@@ -95,11 +96,14 @@ def _stepper(
     """term(N + 1) / term(N) = x (1 + theta N) / (N + 1) prod_j (N + 1) / (N + 1 - y_j) f_j.
 
     x is lambda / (1 + theta lambda). f_j is 1 - p_j, folded into x, for binomial counts, and
-    (N - y_j + (1 - p_j) s) / (N + s) for beta-binomial ones.
+    (N - y_j + (1 - p_j) s) / (N + s) for beta-binomial ones. For a period, y_j stands for the mean
+    of its distinct animals given N + 1. That factor falls as N grows too, since a binomial mixture
+    of a log-concave sequence is log-concave (Walkup 1976).
     """
-    y, made, least, most = data
+    y, made, least, most, more = data
     log_x, *others = parameters.by_unit
     x = jnp.exp(log_x)
+    ratios = None if more is None else jnp.exp(more + parameters.by_visit[0])
 
     def step_at(k: Array) -> series.Step:
         n = least + k
@@ -118,8 +122,12 @@ def _stepper(
             held = jnp.minimum(left, 1)  # a factor falls while it is above 1, then stays below
             score.append(-visits.total(made) / (n + concentration))
             by_visit.append(made / missed)
+        if ratios is not None:
+            unseen, variance = availability.never_counted(n + 1 - y, ratios)
+            left = held = unseen / (n + 1)
+            by_visit.append(variance / unseen)
         scores = series.Parameters(tuple(score), tuple(by_visit))
-        if series.is_short(y, visits):
+        if ratios is None and series.is_short(y, visits):
             ratio, bound = (
                 x * growth / ((n + 1) * product(left)),
                 x * limit / ((n + 1) * product(held)),
@@ -151,10 +159,12 @@ def loglik(
     else:
         others.append(jnp.broadcast_to(parameters.concentration, log_x.shape))
         by_visit.append(_shapes(parameters, visits)[1])
+    if parameters.log_more is not None:
+        by_visit.append(parameters.log_more)
     stepper = functools.partial(
         _stepper, parameters.dispersion is not None, parameters.concentration is not None
     )
-    data = (counts.y, counts.made, counts.least, most)
+    data = (counts.y, counts.made, counts.least, most, counts.more)
     ratios = series.Parameters((log_x, *others), tuple(by_visit))
     value = _log_term(counts, parameters) + series.log_series(stepper, ratios, data, visits)
     return value if most is None else jnp.where(counts.least > most, -jnp.inf, value)
@@ -169,10 +179,3 @@ def log_terms(counts: Counts, parameters: Parameters, size: int) -> Float[Array,
         return _log_term(counts._replace(least=n, constant=constant), parameters)
 
     return jax.vmap(at)(jnp.arange(size, dtype=counts.y.dtype))
-
-
-def zero_inflated(
-    loglik: Float[Array, "*sites"], zero: Float[Array, "*#sites"], counts: Counts
-) -> Float[Array, "*sites"]:
-    """log((1 - zero) exp(loglik) + zero [nothing was counted])."""
-    return log_add(loglik + safe_log(1 - zero), safe_log(zero * (counts.least == 0)))

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from jaxeco.kernels import removal, royle_nichols
+from jaxeco.kernels import multinomial, royle_nichols
 from tests.derivatives import assert_derivatives
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -19,7 +19,9 @@ def detections(x, sign):
 @jax.jit
 def removals(x, y, made):
     later = made * (y.sum(0) - y.cumsum(0))
-    return removal.loglik(y, later, made, x[0], -jax.nn.softplus(-x[1:]), -jax.nn.softplus(x[1:]))
+    log_hit, log_miss = -jax.nn.softplus(-x[1:]), -jax.nn.softplus(x[1:])
+    total = multinomial.log_total(y.sum(0), x[0], -jnp.expm1(made @ log_miss))
+    return total + multinomial.log_fates(y, later, log_hit, log_miss)
 
 
 @pytest.mark.parametrize("sign", [[1, -1, 0, 1], [-1, -1, -1, 0], [1, 1, 1, 1]])

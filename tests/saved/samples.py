@@ -224,6 +224,8 @@ def write(folder, only):
             note(path, je.load(path))
 
     for name in FITS:
+        if not any(f"{name}_{kind}".startswith(only) for kind in ("sampled", "maximum")):
+            continue
         model = MODELS[name]()
         keep(f"{name}_sampled", functools.partial(model.sample, **SHORT))
         try:

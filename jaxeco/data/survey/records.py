@@ -30,11 +30,11 @@ _TO_ADD = {
     "season": "Pass seasons= to from_wide, season= to from_long, or a three-dimensional y.",
     "species": "Use Survey.from_long with species=, Survey.from_totals, or a DataArray as y.",
 }
-# The models that take seasons, for those that do not.
-_OVER_SEASONS = {
-    "nmixture": "open_nmixture or trend_nmixture",
-    "royle_nichols": "occupancy or dynamic_occupancy",
-}
+# The models that a community can be of.
+OF_SPECIES = (
+    *("occupancy", "dynamic_occupancy", "nmixture", "royle_nichols", "removal"),
+    *("multinomial_nmixture", "counts"),
+)
 
 ByVisit = Num[np.ndarray, "*cells"] | Bool[np.ndarray, "*cells"]
 ByGroup = Num[np.ndarray, "*groups"] | Bool[np.ndarray, "*groups"]
@@ -185,15 +185,16 @@ class SurveyRecords:
         if whole:
             check_counts(self.y, self.place)
         if binary and (self.y > 1).any():
+            many = len(self.cells.axes.get("species", ())) > 1
             survey = self._selection(["species"]) if "species" in has else "survey"
-            counts = "open_nmixture" if self.seasonal else "nmixture"
+            call = 'community(survey, model="nmixture")' if many else f"nmixture({survey})"
             refuse(
                 self.y > 1,
                 self.y,
                 self.place,
                 f"is not 0 or 1, and {model} needs detections. Correct it, reduce counts to "
                 "detections with numpy.minimum(y, 1), or model the counts with "
-                f"{counts}({survey}).",
+                f"{call}.",
             )
         if whole and not binary and not (self.y == 0).any():
             self._warn_of_tally()
@@ -206,13 +207,10 @@ class SurveyRecords:
         return f"survey.sel({', '.join(map('{}={}'.format, axes, shown))})"
 
     def _other_models(self, model: str) -> str:
-        """The end of a sentence that names any models that take this survey as it is."""
-        sizes = dict(zip(self.cells.axes, self.cells.dims, strict=True))
-        binary = not self.timed and not (self.y > 1).any()
-        if "species" in sizes:
-            return ", or use community" if binary and sizes["species"] > 1 else ""
-        suits = sizes["season"] > 1 and (binary or (model == "nmixture" and not self.timed))
-        return f", or use {_OVER_SEASONS[model]}" if suits and model in _OVER_SEASONS else ""
+        """The end of a sentence that names the model of this survey's many species, if any."""
+        if len(self.cells.axes.get("species", ())) < 2 or model not in OF_SPECIES:
+            return ""
+        return f', or use community(survey, model="{model}")'
 
     def _warn_of_tally(self) -> None:
         """Counts with gaps and no zeros, where Chao's f1^2 / 2 f2 expects many."""

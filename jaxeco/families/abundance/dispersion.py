@@ -29,7 +29,7 @@ def between_visits(data: SurveyRecords, p: Float[np.ndarray, "*cells"], cure: st
 
 def of_poisson_counts(
     data: SurveyRecords,
-    rate: Float[np.ndarray, " sites"],
+    rate: Float[np.ndarray, "*groups"],
     p: Float[np.ndarray, "*cells"],
     cure: str,
 ) -> Dispersion:
@@ -42,5 +42,8 @@ def of_poisson_counts(
     mean = np.maximum(data.expand(rate) * p, 1e-12)
     pairs = 2 * (data.total(p) ** 2 - data.total(p**2)) + visits * (visits - 1) / rate
     weight = visits / np.maximum(data.total(2 + 1 / mean) + pairs, 1)
-    observed, expected = weight @ data.total((data.y - mean) ** 2 / mean), weight @ visits
+    observed, expected = (
+        np.vdot(weight, data.total((data.y - mean) ** 2 / mean)),
+        np.vdot(weight, visits),
+    )
     return Dispersion(observed, expected, expected, "the counts", cure, biased=True)

@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Bool, Float
 
 from jaxeco.core.about import About
-from jaxeco.core.links import LOG, LOGIT
+from jaxeco.core.links import LOGIT
 from jaxeco.core.observed import Observed
 from jaxeco.core.parts import Arrays, Part
 from jaxeco.core.protocols import Statistic
@@ -23,24 +23,29 @@ from jaxeco.data.base import records_of
 from jaxeco.data.cells import Cells, Column
 from jaxeco.data.survey.records import SurveyRecords
 from jaxeco.data.survey.survey import Survey
-from jaxeco.errors import DataError, listing
-from jaxeco.families.abundance.counted_once import CountedOnce, rough_log_abundance
+from jaxeco.errors import DataError, choice, listing
+from jaxeco.families.abundance.counted_once import ROUGH_SHARE, ByGroup, CountedOnce
 from jaxeco.families.abundance.history_columns import in_column_order
-from jaxeco.families.shared import papers
+from jaxeco.families.abundance.population import formulas_of
+from jaxeco.families.shared import mixtures, papers
 from jaxeco.families.shared.registry import constructor
-from jaxeco.families.shared.surveys import PER_SITE
+from jaxeco.families.shared.surveys import require_periods
 from jaxeco.io.names import label
-from jaxeco.kernels import multinomial as kernel
-from jaxeco.kernels.numerics import safe_log, softplus
+from jaxeco.kernels.multinomial import log_fates
+from jaxeco.kernels.numerics import softplus
+from jaxeco.kernels.visits import RECTANGLE
 from jaxeco.model import Model
 
 
 class Tallies(NamedTuple):
-    made: Float[Any, "histories sites"]
-    hits: Float[Any, "occasions sites"]
-    misses: Float[Any, "occasions sites"]  # by the animals that were counted
-    animals: Float[Any, " sites"]
+    made: Float[Any, "*seasons histories sites"]
+    hits: Float[Any, "*seasons occasions sites"]
+    misses: Float[Any, "*seasons occasions sites"]  # by the animals that were counted
+    animals: Float[Any, "*seasons sites"]
     constant: Float[Any, " sites"]
+    surveyed: Bool[Any, "periods sites"] = None
+    least: Float[Any, " sites"] = None
+    ways: Float[Any, " sites"] = None
 
 
 @dataclass(frozen=True)
@@ -49,13 +54,13 @@ class MultinomialNMixture(CountedOnce):
     occasion_covs: tuple[tuple[str, tuple[str, ...]], ...] = ()
 
     def about(self, data: SurveyRecords) -> About:
-        return About(
+        about = About(
             "Multinomial N-mixture",
             "Each site holds a number of animals, and each one that is found is counted once, "
             "under its history. The histories show how many were missed.",
             (papers.REMOVAL,),
-            quantities=PER_SITE,
         )
+        return self.described(about, data)
 
     def _marks(self, mark: str) -> Float[np.ndarray, "histories occasions"]:
         return 1.0 * (np.array([list(each) for each in self.histories]) == mark)
@@ -66,7 +71,7 @@ class MultinomialNMixture(CountedOnce):
         columns = {
             name: Column(
                 covariates.interleave([sites.column(x, "occasion_covs") for x in sources]),
-                ("site", "occasion"),
+                (*sites.axes, "occasion"),
             )
             for name, sources in self.occasion_covs
         }
@@ -74,10 +79,9 @@ class MultinomialNMixture(CountedOnce):
         return replace(cells, columns={**cells.columns, **columns}, factors=factors)
 
     def parts(self, data: SurveyRecords) -> dict[str, Part]:
-        return {
-            "abundance": Part(LOG, data.groups, data.any(), rough_log_abundance(data)),
-            "detection": Part(LOGIT, self._occasions(data), data.made @ (1 - self._marks(".")) > 0),
-        }
+        looked = data.made @ (1 - self._marks(".")) > 0
+        detection = Part(LOGIT, self._occasions(data), looked)
+        return self.population_parts(data, ROUGH_SHARE) | {"detection": detection}
 
     def quantity(self, data: SurveyRecords, name: str, rows: Cells | None) -> Quantity:
         """New rows may give the occasion by either of its names."""
@@ -85,51 +89,40 @@ class MultinomialNMixture(CountedOnce):
             if rows and rows.has(one) and not rows.has(other) and not data.cells.has("observer"):
                 column = Column(rows.column(one, "newdata"), tuple(rows.axes))
                 rows = replace(rows, columns={**rows.columns, other: column})
-        return Quantity.of_part(name, self.parts(data)[name], rows)
+        return super().quantity(data, name, rows)
 
     def at_risk(self, data: SurveyRecords, name: str, rows: Cells) -> Float[np.ndarray, " rows"]:
         looked = self.parts(data)[name].used.ravel() if name == "detection" else 1
         return looked * super().at_risk(data, name, rows)
 
     def drop(self, data: SurveyRecords, part: str, cells: Bool[np.ndarray, "..."]) -> SurveyRecords:
-        return data.without(cells.reshape(len(cells), -1).max(1, keepdims=True))
+        groups = np.asarray(cells.any(-1)) if part == "detection" else cells
+        return data.without(data.expand(groups))
 
     def observe(self, data: SurveyRecords) -> Observed:
-        from scipy.special import gammaln
-
         y = np.nan_to_num(data.y)
         fates = y @ self._marks("1"), y @ self._marks("0")
-        return Observed.of(
-            Tallies(1.0 * data.made, *fates, y.sum(1), -gammaln(y + 1).sum(1)), data.freq
-        )
+        return Observed.of(Tallies(1.0 * data.made, *fates, **self.observe_totals(data)), data.freq)
 
-    def _logs(self, eta: Arrays, obs: Tallies) -> tuple[Array, Array, Array]:
-        """The share of the animals that is counted, log p, and log(1 - p)."""
-        log_hit, log_miss = -softplus(-eta["detection"]), -softplus(eta["detection"])
-        hit, miss = (self._marks(mark).astype(log_hit.dtype)[..., None] for mark in "10")
+    def sampling(self, eta: Arrays, obs: Tallies) -> tuple[ByGroup, ByGroup]:
+        arrays = obs.made, obs.hits, obs.misses, eta["detection"]
+        made, hits, misses, logit = map(RECTANGLE.arrange, arrays)
+        log_hit, log_miss = -softplus(-logit), -softplus(logit)
+        shape = len(made), *logit.shape[:1], *[1] * (logit.ndim - 1)
+        hit, miss = (self._marks(mark).astype(logit.dtype).reshape(shape) for mark in "10")
         chances = jnp.exp((hit * log_hit + miss * log_miss).sum(1))
-        return (obs.made * chances).sum(0), log_hit, log_miss
+        return (made * chances).sum(0), log_fates(hits, misses, log_hit, log_miss)
 
-    def loglik(self, eta: Arrays, extras: Arrays, obs: Tallies) -> Float[Array, " sites"]:
-        counted, log_hit, log_miss = self._logs(eta, obs)
-        fates = obs.hits, obs.misses, log_hit, log_miss
-        return kernel.loglik(obs.animals, eta["abundance"], counted, *fates) + obs.constant
-
-    def log_missed(self, eta: Arrays, obs: Tallies) -> Float[Array, " sites"]:
-        return safe_log(jnp.maximum(1 - self._logs(eta, obs)[0], 0))
-
-    def expected(
-        self, eta: Arrays, extras: Arrays, data: SurveyRecords
-    ) -> Float[np.ndarray, "sites histories"]:
+    def chances(self, eta: Arrays, data: SurveyRecords) -> Float[np.ndarray, "*cells"]:
         logit = np.nan_to_num(eta["detection"])
         costs = np.logaddexp(0, -logit) @ self._marks("1").T
-        costs += np.logaddexp(0, logit) @ self._marks("0").T
-        return np.where(data.made, LOG.inverse(eta["abundance"][:, None] - costs), np.nan)
+        return np.exp(-costs - np.logaddexp(0, logit) @ self._marks("0").T)
 
     def statistics(self) -> dict[str, Statistic]:
         def histories(eta: Arrays, extras: Arrays, data: SurveyRecords) -> float:
             """Animals that differ in detectability give too many of the extreme histories."""
-            observed, expected = (np.nansum(x, 0) for x in self.compared(eta, extras, data))
+            arrays, columns = self.compared(eta, extras, data), len(self.histories)
+            observed, expected = (np.nansum(x.reshape(-1, columns), 0) for x in arrays)
             return float(((observed - expected) ** 2 / np.maximum(expected, 1e-12)).sum())
 
         return super().statistics() | {"chi-square of histories": histories}
@@ -180,6 +173,8 @@ def multinomial_nmixture(
     abundance: str = "~ 1",
     detection: str = "~ 1",
     *,
+    availability: str | None = None,
+    mixture: str = "poisson",
     occasion_covs: Mapping[str, Sequence[str]] | None = None,
     priors: Mapping[str, Any] | None = None,
     missing: str = "error",
@@ -190,14 +185,19 @@ def multinomial_nmixture(
         pi_ih = prod_j p_ij^h_j (1 - p_ij)^(1 - h_j).
 
     Args:
-        survey: Counts, with a column for each history. NaN is a count that is not known.
+        survey: Counts, with a column for each history, in each of any seasons. NaN is a count that
+            is not known.
         histories: Each column's history: on each occasion "1" for found, "0" for missed, or "."
             for not recorded. Independent observers are ["10", "01", "11"], and a second observer
             who notes what the first missed is ["1.", "01"]. Columns whose names spell the
             histories, such as `y10`, `y01` and `y11`, go by name, and any others by position.
-        abundance: The formula for log(lambda), over sites.
+        abundance: The formula for log(lambda), over sites and any seasons.
         detection: The formula for logit(p), over sites and occasions. The factor `occasion`, also
             called `observer`, is the position in a history.
+        availability: The formula for logit(phi), over sites and seasons. The seasons are then
+            periods: a site has one superpopulation M_i, with mean lambda_i, of which
+            Binomial(M_i, phi_it) can be counted in period t. `predict("available")` is lambda phi.
+        mixture: "poisson", "negbin" or "zip", as in `nmixture`.
         occasion_covs: Covariates of detection: for each name, one site covariate for each occasion.
         priors: NumPyro distributions, by part or by label.
         missing: "error", or "drop" to leave out sites whose covariates are missing.
@@ -210,9 +210,16 @@ def multinomial_nmixture(
         [20.0, 20.0, 20.0]
     """
     data = records_of(survey)
-    data.require("multinomial_nmixture", ("site", "visit"), binary=False)
+    data.require("multinomial_nmixture", ("site", *data.seasonal, "visit"), binary=False)
+    if availability is not None:
+        require_periods(data, "multinomial_nmixture")
     ordered = _read_histories(histories, data.names or [*map(label, data.cells.axes["visit"])])
-    family = MultinomialNMixture(ordered, _read_occasion_covs(occasion_covs, len(ordered[0])))
+    family = MultinomialNMixture(
+        choice("mixture", mixture, mixtures.EXTRAS),
+        availability is not None,
+        ordered,
+        _read_occasion_covs(occasion_covs, len(ordered[0])),
+    )
     data = data.as_rectangle() if data.listed else data
-    formulas = {"abundance": abundance, "detection": detection}
+    formulas = formulas_of(abundance, availability, detection)
     return Model(specify(family, data, formulas, priors, missing, hold))

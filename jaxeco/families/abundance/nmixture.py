@@ -11,33 +11,29 @@ from jaxtyping import Array, Bool, Float
 from jaxeco.core.about import About, Nestings
 from jaxeco.core.evaluation import loglik_on_host
 from jaxeco.core.family import Traits
-from jaxeco.core.fitted import Dispersion, Fitted
-from jaxeco.core.links import LOG, LOGIT
+from jaxeco.core.fitted import Dispersion
+from jaxeco.core.links import LOGIT
 from jaxeco.core.observed import Observed, PerVisit
 from jaxeco.core.parts import Arrays, Extra, Part
-from jaxeco.core.protocols import LatentStates
-from jaxeco.core.quantities import Latent, Quantity, Simulated
+from jaxeco.core.quantities import Simulated
 from jaxeco.core.specification import specify
 from jaxeco.data.base import records_of
-from jaxeco.data.cells import Cells
 from jaxeco.data.survey.records import SurveyRecords
 from jaxeco.data.survey.survey import Survey
 from jaxeco.errors import DataError, Finding, choice, whole
 from jaxeco.families.abundance.dispersion import between_visits, of_poisson_counts
-from jaxeco.families.shared import mixtures, papers
+from jaxeco.families.abundance.population import Groups, Population, formulas_of
+from jaxeco.families.shared import mixtures, papers, superpopulation
 from jaxeco.families.shared.registry import constructor
-from jaxeco.families.shared.surveys import (
-    PER_SITE,
-    SurveyFamily,
-    observe_visits,
-    site_and_visit_parts,
-    site_states,
-)
+from jaxeco.families.shared.surveys import by_unit, observe_visits, require_periods
+from jaxeco.io.values import check_size
+from jaxeco.kernels import availability as availability_kernel
 from jaxeco.kernels import nmixture as kernel
-from jaxeco.kernels.numerics import softplus
-from jaxeco.kernels.series import MAX_TERMS
+from jaxeco.kernels.multinomial import log_fates
+from jaxeco.kernels.numerics import softplus, times_log
 from jaxeco.kernels.visits import RECTANGLE, Visits
 from jaxeco.model import Model
+from jaxeco.runtime.hosts import gather_for
 
 _CUT_OFF = 1e-4
 
@@ -45,15 +41,30 @@ _CUT_OFF = 1e-4
 class RepeatedCounts(NamedTuple):
     y: PerVisit[Float[Any, "*visits"]]
     made: PerVisit[Float[Any, "*visits"]]
-    least: Float[Any, " sites"]  # the largest count, below which N cannot be
-    constant: Float[Any, " sites"]
-    surveyed: Bool[Any, " sites"]
+    surveyed: Bool[Any, "*seasons sites"]
+    least: Float[Any, "*populations"]  # the largest count, below which N cannot be
+    ways: Float[Any, "*populations"]  # `kernel.log_ways` at `least`
+    animals: Float[Any, "periods sites"] = None  # each period's largest count
+    more: Float[Any, "steps periods sites"] = None  # `availability.log_ratios`
+    constant: Float[Any, " sites"] = None
     visits: Visits = RECTANGLE
 
 
+def _log_ratios(data: SurveyRecords) -> Float[np.ndarray, "sites steps periods"]:
+    """Padded to one of a few lengths, so that simulated data share a program."""
+    most = max(gather_for(data)(int((data.total(data.y) - data.largest()).max())))
+    grain = max(8, 1 << max(most.bit_length() - 2, 0))
+    shape = *data.groups.dims, grain * (most // grain + 1)
+    check_size(shape, "availability", "Counts so large need no model of it: use counts.")
+    ratios = np.full((data.groups.size, shape[-1]), availability_kernel.NEVER)
+    for groups, cells in data.by_length():
+        y = data.y.ravel()[cells].astype(int)
+        ratios[groups] = availability_kernel.log_ratios(y, shape[-1])
+    return ratios.reshape(shape).swapaxes(1, 2)
+
+
 @dataclass(frozen=True)
-class NMixture(SurveyFamily, LatentStates[SurveyRecords]):
-    mixture: str = "poisson"
+class NMixture(Population):
     counts: str = "binomial"
     max_n: int | None = None
 
@@ -61,92 +72,76 @@ class NMixture(SurveyFamily, LatentStates[SurveyRecords]):
 
     def about(self, data: SurveyRecords) -> About:
         simpler = {"mixture": ["poisson"], "counts": ["binomial"]}
-        return About(
+        bound = {} if self.max_n is None else {"max_n": self.max_n}
+        span = "a season" if data.seasonal and not self.available else "the survey"
+        about = About(
             "N-mixture",
-            "Each site holds a number of animals that stays the same throughout the survey. "
+            f"Each site holds a number of animals that stays the same throughout {span}. "
             "Each visit counts some of them, and none twice.",
             (papers.N_MIXTURE,),
-            options={name: value for name, value in vars(self).items() if value is not None},
-            quantities=PER_SITE,
+            options={"mixture": self.mixture, "counts": self.counts, **bound},
             nestings=Nestings(options=simpler, numerical=("max_n",)),
         )
+        return self.described(about, data)
 
     def parts(self, data: SurveyRecords) -> dict[str, Part]:
-        rough = np.log(1.5 * data.largest().sum() / max(data.any().sum(), 1) + 0.05)
-        return site_and_visit_parts(data, "abundance", LOG, rough)
+        detection = Part(LOGIT, data.cells, data.made)
+        return self.population_parts(data, 1 / 1.5) | {"detection": detection}
 
     def extras(self, data: SurveyRecords) -> tuple[Extra, ...]:
         spread = (Extra("concentration", 10.0),) if self.counts == "betabinomial" else ()
-        return *mixtures.EXTRAS[self.mixture], *spread
+        return *super().extras(data), *spread
+
+    def distinct(self, data: SurveyRecords) -> Groups:
+        return data.largest()
 
     def observe(self, data: SurveyRecords) -> Observed:
         from scipy.special import gammaln
 
         y, least = np.nan_to_num(data.y), data.largest()
-        constant = kernel.log_ways(y, least, data, gammaln)
-        return observe_visits(data, RepeatedCounts(y, 1.0 * data.made, least, constant, data.any()))
+        ways = kernel.log_ways(y, least, data, gammaln)
+        obs = RepeatedCounts(y, 1.0 * data.made, data.any(), least, ways)
+        if self.available:
+            periods, orders = superpopulation.observe_periods(least)
+            constant = ways.sum(1) + orders
+            obs = obs._replace(**periods, animals=least, more=_log_ratios(data), constant=constant)
+        return observe_visits(data, obs)
 
-    def _arguments(
+    def _binomials(
         self, eta: Arrays, extras: Arrays, obs: RepeatedCounts
-    ) -> tuple[kernel.Counts, kernel.Parameters]:
-        log_miss = -softplus(eta["detection"])
-        logs = eta["abundance"], eta["detection"] + log_miss, log_miss
-        parameters = kernel.Parameters(*logs, extras.get("dispersion"), extras.get("concentration"))
-        arrays = obs.y, obs.made, obs.least, obs.constant
-        return kernel.Counts(*arrays, obs.visits), parameters
+    ) -> tuple[superpopulation.Binomials, Any]:
+        """The counts that are binomial given N, and the rest of each site's log-likelihood."""
+        visits = obs.visits
+        y, made, logit = map(visits.arrange, (obs.y, obs.made, eta["detection"]))
+        log_miss = -softplus(logit)
+        logs = logit + log_miss, log_miss
+        if not self.available:
+            spreads = extras.get("dispersion"), extras.get("concentration")
+            counts = kernel.Counts(y, made, obs.least, obs.ways, visits)
+            return (counts, kernel.Parameters(eta["abundance"], *logs, *spreads)), 0
+        log_left = visits.total(times_log(made, log_miss))
+        counts, parameters = superpopulation.of_periods(
+            obs, eta["abundance"], eta["availability"], jnp.exp(log_left), extras
+        )
+        log_more = parameters.log_hit + log_left - parameters.log_miss
+        fates = log_fates(y, made * (visits.expand(obs.animals) - y), *logs, visits)
+        periods = counts._replace(more=obs.more), parameters._replace(log_more=log_more)
+        return periods, fates.sum(0) + obs.constant
 
     def loglik(self, eta: Arrays, extras: Arrays, obs: RepeatedCounts) -> Float[Array, " sites"]:
-        counts, parameters = self._arguments(eta, extras, obs)
-        surveyed = obs.surveyed
-        # A site with no visits adds exactly 0, and must not lengthen the sum.
-        parameters = parameters._replace(log_rate=jnp.where(surveyed, parameters.log_rate, -50))
-        return jnp.where(surveyed, self._summed(counts, parameters, extras), 0)
-
-    def _summed(
-        self, counts: kernel.Counts, parameters: kernel.Parameters, extras: Arrays
-    ) -> Array:
-        most = None if self.max_n is None else jnp.asarray(self.max_n, counts.y.dtype)
-        loglik = kernel.loglik(counts, parameters, most)
-        return (
-            kernel.zero_inflated(loglik, extras["zero_inflation"], counts)
-            if self.mixture == "zip"
-            else loglik
-        )
-
-    def quantity(self, data: SurveyRecords, name: str, rows: Cells | None) -> Quantity:
-        quantity = Quantity.of_part(name, self.parts(data)[name], rows)
-        inflated = name == "abundance" and self.mixture == "zip"
-        return mixtures.mean_abundance(quantity) if inflated else quantity
-
-    def latent_state(self, data: SurveyRecords) -> Latent:
-        return site_states(data.cells.units, "abundance", None, data.largest())
+        binomials, rest = self._binomials(eta, extras, obs)
+        surveyed = obs.surveyed.any(0) if self.available else obs.surveyed
+        return by_unit(superpopulation.loglik(binomials, surveyed, extras, self.max_n)) + rest
 
     def latent(
         self, eta: Arrays, extras: Arrays, obs: RepeatedCounts, size: int
-    ) -> Float[Array, "size sites"]:
-        counts, parameters = self._arguments(eta, extras, obs)
-        total, zero = self._summed(counts, parameters, extras), extras.get("zero_inflation", 0.0)
-        n = counts.least + jnp.arange(size)[:, None]
-        pmf = (1 - zero) * jnp.exp(kernel.log_terms(counts, parameters, size) - total)
-        pmf += jnp.where((n == 0) & (zero > 0), zero * jnp.exp(-total), 0)
-        return pmf if self.max_n is None else jnp.where(n > self.max_n, 0, pmf)
-
-    def checks(self, fit: Fitted[SurveyRecords]) -> list[Finding]:
-        return fit.overdispersion(self.dispersions) + fit.at_any_draw(self.truncation)
+    ) -> Float[Array, "size *seasons sites"]:
+        binomials = self._binomials(eta, extras, obs)[0]
+        return superpopulation.posterior(binomials, extras, size, self.max_n)
 
     def truncation(self, eta: Arrays, extras: Arrays, data: SurveyRecords) -> list[Finding]:
-        surveyed = data.any()
-        if np.exp(eta["abundance"][surveyed]).max() > data.largest().max() + MAX_TERMS / 10:
-            return [
-                Finding(
-                    "not_identified",
-                    "Abundance is running away as detection falls to 0: abundance[Intercept] and "
-                    "detection[Intercept] are not identified. Use another mixture, or sample() "
-                    "with priors.",
-                )
-            ]
-        if self.max_n is None:
-            return []
+        if (runaway := super().truncation(eta, extras, data)) or self.max_n is None:
+            return runaway
         lost = self._beyond_bound(eta, extras, data)
         if lost.max() < _CUT_OFF:
             return []
@@ -159,31 +154,24 @@ class NMixture(SurveyFamily, LatentStates[SurveyRecords]):
             )
         ]
 
+    def yields(self, eta: Arrays, extras: Arrays, data: SurveyRecords) -> tuple[Groups, Groups]:
+        """Beta-binomial counts add a variance for each other animal that one is beside."""
+        p = LOGIT.inverse(eta["detection"])
+        spread = data.total(p * (1 - p))
+        if self.counts == "betabinomial":
+            others = self.rates(eta, data) * (1 + extras.get("dispersion", 0))
+            spread = spread * (1 + others / (extras["concentration"] + 1))
+        return data.total(p), spread
+
     def dispersions(self, eta: Arrays, extras: Arrays, data: SurveyRecords) -> list[Dispersion]:
-        """A site's total has variance E(sum_j Var(y_j | N)) + Var(N) (sum_j p_j)^2."""
-        rate, p = np.exp(np.where(data.any(), eta["abundance"], 0)), LOGIT.inverse(eta["detection"])
-        mean = rate * (1 - extras.get("zero_inflation", 0))
-        pairs = mean * rate * (1 + extras.get("dispersion", 0))  # E N (N - 1)
-        within = mean + pairs / (extras.get("concentration", np.inf) + 1)
-        effort = data.total(p)
-        variance = within * data.total(p * (1 - p)) + (pairs + mean - mean**2) * effort**2
-        cure = (
-            'mixture="negbin" or ' if self.mixture != "negbin" else ""
-        ) + "(1|site) in abundance"
-        totals = Dispersion.of_totals(
-            data.total(data.y),
-            mean * effort,
-            variance,
-            "the sites' counts",
-            f"Use {cure}, or more covariates.",
-        )
-        found = [totals._replace(biased=True)]
-        if self.counts == "binomial":
-            visits = 'Use counts="betabinomial", or covariates of detection.'
-            found.insert(0, between_visits(data, p, visits))
-            if self.mixture == "poisson":
-                found.append(of_poisson_counts(data, rate, p, totals.cure))
-        return found
+        sums, p = super().dispersions(eta, extras, data), LOGIT.inverse(eta["detection"])
+        if self.counts != "binomial":
+            return sums
+        other = "" if self.available else 'counts="betabinomial", or '
+        sums.insert(0, between_visits(data, p, f"Use {other}covariates of detection."))
+        if self.mixture == "poisson" and not self.available:
+            sums.append(of_poisson_counts(data, self.rates(eta, data), p, self.cure))
+        return sums
 
     def _beyond_bound(
         self, eta: Arrays, extras: Arrays, data: SurveyRecords
@@ -198,22 +186,16 @@ class NMixture(SurveyFamily, LatentStates[SurveyRecords]):
     def simulate(
         self, rng: np.random.Generator, eta: Arrays, extras: Arrays, data: SurveyRecords
     ) -> Simulated[SurveyRecords]:
-        rate = np.exp(np.where(data.any(), eta["abundance"], 0))
         p = LOGIT.inverse(np.where(data.made, eta["detection"], 0))
-        rate = mixtures.draw_rates(rng, rate, extras)
         if self.counts == "betabinomial":
             p = rng.beta(*np.maximum(extras["concentration"] * np.array([p, 1 - p]), 1e-300))
-        if rate.max() > 1e15:
-            raise DataError(
-                "These values give an abundance above 1e15. Coefficients are on the log scale."
-            )
-        return Simulated(data.with_y(rng.binomial(data.expand(rng.poisson(rate)), p)))
+        present = self.draw_present(rng, eta, extras, data)
+        return Simulated(data.with_y(rng.binomial(data.expand(present), p)))
 
     def expected(
         self, eta: Arrays, extras: Arrays, data: SurveyRecords
     ) -> Float[np.ndarray, "*cells"]:
-        mean = LOG.inverse(eta["abundance"]) * (1 - extras.get("zero_inflation", 0))
-        return data.expand(mean) * LOGIT.inverse(eta["detection"])
+        return data.expand(self.mean_present(eta, extras)) * LOGIT.inverse(eta["detection"])
 
 
 @constructor(Survey)
@@ -225,15 +207,18 @@ def nmixture(
     counts: str = "binomial",
     max_n: int | None = None,
     *,
+    availability: str | None = None,
     priors: Mapping[str, Any] | None = None,
     missing: str = "error",
     hold: Mapping[str, Mapping[str, float]] | None = None,
 ) -> Model:
     """The N-mixture model: N_i ~ Poisson(lambda_i), and y_ij ~ Binomial(N_i, p_ij).
 
+    With seasons, each site has an N in each, and they are independent given lambda.
+
     Args:
-        survey: Counts, of sites x visits.
-        abundance: The formula for log(lambda), over sites.
+        survey: Counts, of sites x visits, or of sites x seasons x visits.
+        abundance: The formula for log(lambda), over sites and any seasons.
         detection: The formula for logit(p), over sites and visits.
         mixture: "poisson"; "negbin", with variance lambda + `dispersion` lambda^2; or "zip", in
             which N is 0 with chance `zero_inflation`, and the mean is that much less.
@@ -241,6 +226,9 @@ def nmixture(
             Beta(p `concentration`, (1 - p) `concentration`).
         max_n: Where to stop the sum over N, to repeat another program's result. By default it runs
             until the rest is below rounding error.
+        availability: The formula for logit(phi), over sites and seasons. The seasons are then
+            periods: a site has one superpopulation M_i, with mean lambda_i, of which
+            Binomial(M_i, phi_it) can be counted in period t. `predict("available")` is lambda phi.
         priors: NumPyro distributions, by part or by label.
         missing: "error", or "drop" to leave out observations whose covariates are missing.
         hold: Real values to hold, by part and condition, as `{"detection": {"visit == 3": 0}}`.
@@ -252,16 +240,24 @@ def nmixture(
         [3.0, 1.0, 6.0, 1.0]
     """
     data = records_of(survey)
-    data.require("nmixture", ("site", "visit"), binary=False)
+    data.require("nmixture", ("site", *data.seasonal, "visit"), binary=False)
     if max_n is not None:
         max_n, largest = whole("max_n", max_n), data.largest()
         if largest.max() > max_n:
             raise DataError(
                 f"max_n={max_n} is below the count of {largest.max():.0f} at "
-                f"{data.cells.units.place(int(largest.argmax()))}. Leave max_n out: no "
+                f"{data.groups.place(int(largest.argmax()))}. Leave max_n out: no "
                 "bound is needed."
             )
     mixture = choice("mixture", mixture, mixtures.EXTRAS)
-    family = NMixture(mixture, choice("counts", counts, ["binomial", "betabinomial"]), max_n)
-    formulas = {"abundance": abundance, "detection": detection}
+    counts = choice("counts", counts, ["binomial", "betabinomial"])
+    if availability is not None:
+        require_periods(data, "nmixture")
+        if counts != "binomial":
+            raise DataError(
+                'availability needs binomial counts. Leave out counts="betabinomial", and use '
+                "(1|observation) in detection."
+            )
+    family = NMixture(mixture, availability is not None, counts, max_n)
+    formulas = formulas_of(abundance, availability, detection)
     return Model(specify(family, data, formulas, priors, missing, hold))

@@ -26,6 +26,7 @@ from jaxeco.families.shared.registry import constructor
 from jaxeco.families.shared.surveys import (
     PER_SITE,
     SurveyFamily,
+    by_unit,
     observe_visits,
     site_and_visit_parts,
     site_states,
@@ -38,8 +39,8 @@ from jaxeco.model import Model
 
 class Signs(NamedTuple):
     sign: PerVisit[Float[Any, "*visits"]]
-    undetected: Float[Any, " sites"]
-    surveyed: Bool[Any, " sites"]
+    undetected: Float[Any, "*seasons sites"]
+    surveyed: Bool[Any, "*seasons sites"]
     visits: Visits = RECTANGLE
 
 
@@ -63,18 +64,20 @@ class RoyleNichols(SurveyFamily, LatentStates[SurveyRecords]):
         return observe_visits(data, Signs(*detections_of(data)[:2], data.any()))
 
     def _arguments(self, eta: Arrays, obs: Signs) -> tuple[Any, ...]:
-        return eta["abundance"], -softplus(eta["detection"]), obs.sign, obs.visits
+        logit, sign = map(obs.visits.arrange, (eta["detection"], obs.sign))
+        return eta["abundance"], -softplus(logit), sign, obs.visits
 
     def loglik(self, eta: Arrays, extras: Arrays, obs: Signs) -> Float[Array, " sites"]:
-        return jnp.where(obs.surveyed, kernel.loglik(*self._arguments(eta, obs)), 0)
+        return by_unit(jnp.where(obs.surveyed, kernel.loglik(*self._arguments(eta, obs)), 0))
 
     def latent_state(self, data: SurveyRecords) -> Latent:
         return site_states(data.groups, "abundance", None, data.any(data.y > 0))
 
     def latent(
         self, eta: Arrays, extras: Arrays, obs: Signs, size: int
-    ) -> Float[Array, "size sites"]:
-        arguments, n = self._arguments(eta, obs), jnp.arange(size)[:, None] + 1 - obs.undetected
+    ) -> Float[Array, "size *seasons sites"]:
+        arguments = self._arguments(eta, obs)
+        n = jnp.add.outer(jnp.arange(size), 1 - obs.undetected)
         return jnp.exp(
             jax.vmap(lambda n: kernel.log_term(n, *arguments))(n) - kernel.loglik(*arguments)
         )
@@ -101,6 +104,7 @@ class RoyleNichols(SurveyFamily, LatentStates[SurveyRecords]):
             from scipy.special import gammaln
 
             rate, miss = self._chances(eta, data)
+            rate = rate.ravel()
             n = np.arange(1, min(rate.max() + 8 * rate.max() ** 0.5 + 10, 2000))[:, None]
             weights = np.exp(n * np.log(rate) - rate - gammaln(n + 1))
             return mackenzie_bailey(data, weights, 1 - miss.ravel() ** n)
@@ -120,9 +124,11 @@ def royle_nichols(
 ) -> Model:
     """Royle-Nichols: N_i ~ Poisson(lambda_i), and y_ij ~ Bernoulli(1 - (1 - r_ij)^N_i).
 
+    With seasons, each site has an N in each, and they are independent given lambda.
+
     Args:
-        survey: Detections, 0 or 1, of sites x visits.
-        abundance: The formula for log(lambda), over sites.
+        survey: Detections, 0 or 1, of sites x visits, or of sites x seasons x visits.
+        abundance: The formula for log(lambda), over sites and any seasons.
         detection: The formula for logit(r), the chance of detecting one animal.
         priors: NumPyro distributions, by part or by label.
         missing: "error", or "drop" to leave out observations whose covariates are missing.
@@ -135,6 +141,6 @@ def royle_nichols(
         [1.0, 1.0, 1.0, 0.0, 0.0]
     """
     data = records_of(survey)
-    data.require("royle_nichols", ("site", "visit"), binary=True)
+    data.require("royle_nichols", ("site", *data.seasonal, "visit"), binary=True)
     formulas = {"abundance": abundance, "detection": detection}
     return Model(specify(RoyleNichols(), data, formulas, priors, missing, hold))

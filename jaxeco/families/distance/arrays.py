@@ -35,6 +35,8 @@ class Distances(NamedTuple):
     edges: Shared[Float[Any, " edges"]] = None
     left: Shared[Float[Any, ""]] = None
     counted: Float[Any, " units"] = None  # the animals or the groups, as the model takes them
+    position: Int[Any, " units"] = None  # with `values`, those counts as a `mixtures.Distinct`
+    values: Shared[Float[Any, " values"]] = None
     detections: Float[Any, " units"] = None
     log_area: Float[Any, " units"] = None
     log_root_squares: Float[Any, " units"] = None

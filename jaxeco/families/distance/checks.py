@@ -28,6 +28,15 @@ class ByDetection(Protocol):
         """Arguments for this module: a sample a detection, and `extras["series"]`."""
 
 
+@runtime_checkable
+class BySample(Protocol):
+    """A family whose units are not the samples."""
+
+    @abstractmethod
+    def by_sample(self, eta: Arrays, data: DistanceRecords) -> Arrays:
+        """The predictors for this module, with a value for each sample."""
+
+
 @Program
 def _integrals(
     static: tuple[int, adjustments.Series | None],

@@ -1,7 +1,7 @@
 """`distance_sampling`, which checks its options and builds the joint model."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -13,6 +13,7 @@ from jaxeco.data.transects.transects import Transects
 from jaxeco.errors import DataError, choice
 from jaxeco.families.distance import arrays
 from jaxeco.families.distance.joint import DistanceSampling
+from jaxeco.families.distance.repeated import RepeatedDistances
 from jaxeco.families.shared.registry import constructor
 from jaxeco.io.names import find_column
 from jaxeco.model import Model
@@ -34,6 +35,28 @@ def _require_one_scale(data: DistanceRecords, formula: str) -> None:
             )
 
 
+def _repeated(
+    family: DistanceSampling, data: DistanceRecords, availability: str | None, site: Any
+) -> RepeatedDistances:
+    names = tuple(site) if isinstance(site, list | tuple) else (site,)
+    if availability is None or not names or not all(isinstance(each, str) for each in names):
+        raise DataError(
+            "availability and site go together: site names the column that the repeated samples "
+            'of one line or point have in common, as in availability="~ 1", site="point".'
+        )
+    if family.counted != "detections" or family.mixture == "tweedie":
+        raise DataError(
+            'availability is of whole animals or groups. Leave out response="individuals" and '
+            'mixture="tweedie".'
+        )
+    if data.local:
+        raise DataError("availability needs each host to hold all the rows. Leave out local_rows.")
+    # The formulas read other columns than the samples have, so no two are known to share a scale.
+    repeated = RepeatedDistances(replace(family, formula=None), names)
+    repeated.require_repeats(data)
+    return repeated
+
+
 @constructor(Transects)
 def distance_sampling(
     transects: Transects,
@@ -43,6 +66,8 @@ def distance_sampling(
     response: str = "detections",
     *,
     mixture: str = "poisson",
+    availability: str | None = None,
+    site: str | Sequence[str] | None = None,
     priors: Mapping[str, Any] | None = None,
     missing: str = "error",
     hold: Mapping[str, Mapping[str, float]] | None = None,
@@ -62,7 +87,13 @@ def distance_sampling(
             g(y) = 1 - exp(-(y / sigma)^-`shape`).
         response: "detections" for the density of groups. With "individuals" the Poisson count is
             the sum of the group sizes, while each group still gives one distance.
-        mixture: "poisson"; or "negbin", for counts with variance mean + `dispersion` x mean^2.
+        mixture: "poisson"; "negbin", for counts with variance mean + `dispersion` x mean^2; or
+            "tweedie", with variance `dispersion` x mean^`power`, which suits animals in groups.
+        availability: The formula for logit(phi), over samples. Each site then has one
+            superpopulation M, with mean density x covered area, of which Binomial(M, phi) can be
+            detected in a sample. `predict("available")` is density x phi.
+        site: With `availability`, the column or columns that a site's samples have in common. Its
+            samples are its `period`s 1, 2, ..., and `density` is over sites.
         priors: NumPyro distributions, by part or by label.
         missing: "error", or "drop" to leave out samples whose covariates are missing.
         hold: Real values to hold, by part and condition. That of detection is sigma.
@@ -82,7 +113,7 @@ def distance_sampling(
             'response="individuals" needs the group sizes. Name their column with size= in '
             "Transects, or leave response out."
         )
-    mixture = choice("mixture", mixture, ["poisson", "negbin"])
+    mixture = choice("mixture", mixture, ["poisson", "negbin", "tweedie"])
     _require_one_scale(data, detection)
     binned = data.cutpoints is not None
     room = arrays.room_for(data) if key == "hazard" and not binned else 0
@@ -96,6 +127,10 @@ def distance_sampling(
         mixture=mixture,
     )
     formulas = {"density": density, "detection": detection}
+    if availability is not None or site is not None:
+        repeated = _repeated(family, data, availability, site)
+        formulas = {"density": density, "availability": availability or "", "detection": detection}
+        return Model(specify(repeated, data, formulas, priors, missing, hold))
     spec = specify(family, data, formulas, priors, missing, hold)
     split = nesting(spec, math.inf)
     own = split is not None and any(each.part == "density" for each in split.own.spec.effects)

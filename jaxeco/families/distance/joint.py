@@ -20,14 +20,15 @@ from jaxeco.core.protocols import CompoundCounts, LatentStates, Statistic
 from jaxeco.core.quantities import Latent, Quantity, Response, Simulated, Switch
 from jaxeco.data.cells import Cells
 from jaxeco.data.transects.records import METRES, SQUARE_METRES, DistanceRecords
-from jaxeco.errors import Finding
+from jaxeco.errors import DataError, Finding
 from jaxeco.families.distance import arrays, checks
 from jaxeco.families.distance.arrays import Distances
 from jaxeco.families.distance.base import DistanceFamily
-from jaxeco.families.shared import papers
+from jaxeco.families.shared import mixtures, papers
 from jaxeco.families.shared.means import MeanSimulator
 from jaxeco.kernels import distance as kernel
-from jaxeco.kernels.numerics import log_rising, times_log
+from jaxeco.kernels.multinomial import missed
+from jaxeco.kernels.numerics import times_log
 from jaxeco.runtime.hosts import gather_for
 
 _UNDERSTATED = 1.1  # how much too small a standard error may be without a warning
@@ -46,13 +47,13 @@ class DistanceSampling(
     binned: bool
     room: int  # for the exact distances under the hazard rate
     # Only `observe` reads the formula, so models that differ in it still share a program.
-    formula: str = field(compare=False, repr=False)
+    formula: str | None = field(compare=False, repr=False)
     # Random effects: "none"; "own", if each sample has one in density; or else "shared".
     effects: str = field(default="none", compare=False, repr=False)
     mixture: str = "poisson"
 
     units = "samples"
-    of_counts = ("density", "dispersion")
+    of_counts = ("density", "dispersion", "power")
 
     def about(self, data: DistanceRecords) -> About:
         key = "half-normal or hazard" if self.key == "either" else self.key
@@ -83,7 +84,7 @@ class DistanceSampling(
 
     def extras(self, data: DistanceRecords) -> tuple[Extra, ...]:
         shape = [Extra("shape", 3.0, prior=1.0)] if self.key != "half-normal" else []
-        return (*shape, *([Extra("dispersion", 0.5)] if self.mixture == "negbin" else []))
+        return (*shape, *mixtures.OF_COUNTS[self.mixture])
 
     def switches(self) -> tuple[Self, tuple[Switch, ...]]:
         if self.key == "half-normal":
@@ -100,7 +101,7 @@ class DistanceSampling(
             counted=counted,
             detections=detections,
             log_area=np.log(data.effort) + arrays.log_reach(data),
-            **arrays.distinct_scales(data, self.formula),
+            **({} if self.formula is None else arrays.distinct_scales(data, self.formula)),
         )
         if data.counts is not None and data.cutpoints is not None:
             obs = obs._replace(
@@ -115,6 +116,9 @@ class DistanceSampling(
                 obs = obs._replace(log_root_squares=np.log(np.maximum(squares, 1e-300)) / 2)
             if self.key != "half-normal":
                 obs = obs._replace(**arrays.ragged_distances(data, self.room))
+        if self.mixture == "tweedie":
+            distinct = mixtures.Distinct.of(counted, gather_for(data))
+            return Observed.of(obs._replace(constant=constant, **distinct._asdict()))
         return Observed.of(obs._replace(constant=constant - gammaln(counted + 1)))
 
     def _totals(self, data: DistanceRecords) -> Float[np.ndarray, " samples"]:
@@ -138,8 +142,16 @@ class DistanceSampling(
         bins = kernel.log_integral(log_scale, shape, edges[:-1], edges[1:], self.power)
         return jnp.concatenate([bins, jax.nn.logsumexp(bins, axis=0, keepdims=True)])
 
-    def loglik(self, eta: Arrays, extras: Arrays, obs: Distances) -> Float[Array, " samples"]:
-        log_scale = jnp.where(obs.surveyed, eta["detection"] - obs.log_width, 0)
+    def covered(self, obs: Distances) -> Float[Array, ""]:
+        """The share of the area within the truncation that left truncation leaves."""
+        left = obs.edges[0] if self.binned else obs.left
+        return jnp.ones_like(obs.log_width) if left is None else 1 - left**self.power
+
+    def log_detections(
+        self, predictor: Float[Array, " samples"], extras: Arrays, obs: Distances
+    ) -> tuple[Float[Array, " samples"], Float[Array, " samples"]]:
+        """`log_share` and `log_seen`, as `kernel.loglik` takes them."""
+        log_scale = jnp.where(obs.surveyed, predictor - obs.log_width, 0)
 
         def detection(shape: kernel.Shape) -> tuple[Array, Array]:
             bands = arrays.once_per_scale(lambda x: self._log_bands(x, shape, obs), log_scale, obs)
@@ -154,11 +166,18 @@ class DistanceSampling(
             )
             return bands[0], seen
 
+        return self._under_key(detection, extras)
+
+    def loglik(self, eta: Arrays, extras: Arrays, obs: Distances) -> Float[Array, " samples"]:
         log_animals = jnp.where(obs.surveyed, eta["density"] + obs.log_area, 0)
-        share, seen = self._under_key(detection, extras)
-        loglik = kernel.loglik(
-            log_animals, share, seen, obs.counted, obs.detections, extras.get("dispersion")
-        )
+        share, seen = self.log_detections(eta["detection"], extras, obs)
+        if self.mixture == "tweedie":
+            counted = mixtures.Distinct(obs.values, obs.position)
+            loglik = mixtures.tweedie_loglik(counted, log_animals + share, extras)
+            loglik += seen - obs.detections * share
+        else:
+            counts = obs.counted, obs.detections, extras.get("dispersion")
+            loglik = kernel.loglik(log_animals, share, seen, *counts)
         return jnp.where(obs.surveyed, loglik + obs.constant, 0)
 
     def checks(self, fit: Fitted[DistanceRecords]) -> list[Finding]:
@@ -191,7 +210,7 @@ class DistanceSampling(
     @property
     def _mixed(self) -> bool:
         """Whether each sample's density varies by itself, which takes up the groups' variance."""
-        return self.effects == "own" or self.mixture == "negbin"
+        return self.effects == "own" or self.mixture != "poisson"
 
     def compound_ratio(self, data: DistanceRecords) -> float:
         """A count's variance / mean: E size^2 / E size, unless an effect has taken that up."""
@@ -210,7 +229,7 @@ class DistanceSampling(
 
     def dispersions(self, eta: Arrays, extras: Arrays, data: DistanceRecords) -> list[Dispersion]:
         mean, grouping = self.compound_means(eta, extras, data), self.compound_ratio(data)
-        variance = grouping * mean + extras.get("dispersion", 0) * mean**2
+        variance = (grouping - 1) * mean + mixtures.moments(mean, extras)[1]
         other = 'mixture="negbin", ' if self.mixture == "poisson" else ""
         cure = (
             f'Use mle(se="robust"), {other}or (1|sample) in density. abundance() needs none of '
@@ -253,6 +272,11 @@ class DistanceSampling(
         )
 
     def latent_state(self, data: DistanceRecords) -> Latent:
+        if self.mixture == "tweedie":
+            raise DataError(
+                "A Tweedie count is no share of a whole number of animals, so there is no latent "
+                'state. Use total("density", weights=), or abundance().'
+            )
         return Latent(data.cells, "the number in the covered area", None, self._totals(data))
 
     def latent(
@@ -261,22 +285,44 @@ class DistanceSampling(
         """Those that were missed are Poisson; or negative binomial, given the count."""
         log_scale = eta["detection"] - obs.log_width
         share = self._under_key(lambda shape: self._log_bands(log_scale, shape, obs)[-1], extras)
-        left = obs.edges[0] if self.binned else obs.left
-        covered = 1 if left is None else 1 - left**self.power
-        unseen = jnp.maximum(covered - jnp.where(obs.surveyed, jnp.exp(share), 0), 0)
-        mean, missed = jnp.exp(eta["density"] + obs.log_area) * unseen, jnp.arange(size)[:, None]
-        rest = -mean
-        if self.mixture == "negbin":
-            seen = jnp.where(obs.surveyed, jnp.exp(eta["density"] + obs.log_area + share), 0)
-            shape = 1 / extras["dispersion"] + obs.counted
-            mean = mean * shape / (1 / extras["dispersion"] + seen)
-            rest = log_rising(shape, 1.0 * missed) - (shape + missed) * jnp.log1p(mean / shape)
-        return jnp.exp(times_log(missed, jnp.log(mean)) + rest - jax.lax.lgamma(missed + 1.0))
+        found = jnp.where(obs.surveyed, jnp.exp(share), 0)
+        animals, unseen = jnp.exp(eta["density"] + obs.log_area), self.covered(obs) - found
+        means = animals * found, animals * jnp.maximum(unseen, 0)
+        return missed(size, obs.counted, *means, *mixtures.of(extras))
+
+    def detected(
+        self,
+        rng: np.random.Generator,
+        counts: Int[np.ndarray, " samples"],
+        log_scale: Float[np.ndarray, " samples"],
+        extras: Arrays,
+        data: DistanceRecords,
+        sizes: Float[np.ndarray, " detections"] | None = None,
+    ) -> DistanceRecords:
+        """So many detections in each sample. By default their sizes are drawn from the data's."""
+        sample = np.repeat(np.arange(len(counts)), counts)
+        distance = checks.redraw_distances(rng, log_scale[sample], extras, data)
+        if sizes is None and data.has_size:
+            sizes = rng.choice(data.size if len(data.size) else np.ones(1), len(sample))
+        return data.with_detections(sample, distance, sizes)
+
+    def _simulate_tweedie(
+        self, rng: np.random.Generator, eta: Arrays, extras: Arrays, data: DistanceRecords
+    ) -> DistanceRecords:
+        """The gammas are the groups' sizes. A number of detections is rounded, up or down."""
+        mean, arguments = self.compound_means(eta, extras, data), (eta["detection"], extras, data)
+        if self.counted == "detections":
+            counts = mixtures.draw(rng, mean, extras) + rng.uniform(size=len(mean))
+            return self.detected(rng, counts.astype(int), *arguments)
+        groups, shape, scale = mixtures.tweedie_groups(rng, mean, extras)
+        return self.detected(rng, groups, *arguments, rng.gamma(shape, scale.repeat(groups)))
 
     def simulate(
         self, rng: np.random.Generator, eta: Arrays, extras: Arrays, data: DistanceRecords
     ) -> Simulated[DistanceRecords]:
         """Groups keep the sizes that the data have, drawn with replacement."""
+        if self.mixture == "tweedie":
+            return Simulated(self._simulate_tweedie(rng, eta, extras, data))
         if self.mixture == "negbin":
             spread = extras["dispersion"]
             factor = np.maximum(rng.gamma(1 / spread, spread, len(data.surveyed)), 1e-300)
@@ -314,6 +360,8 @@ class DistanceSampling(
         design = [np.array([self.power, self.binned, *units]), checks.edges_of(data, 1)]
         order = np.lexsort((data.distance, data.sample))
         distances = np.zeros(0) if self.binned else data.distance[order]
+        if self.mixture == "tweedie":  # a density cannot be compared with a probability
+            design.append(np.ones(1))
         return [*design, self._counts(data), data.y, distances]
 
     def expected(

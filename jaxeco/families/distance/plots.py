@@ -30,6 +30,8 @@ def _arguments(
     ]
     if isinstance(family := fit.spec.family, checks.ByDetection):
         return fit.data.by_detection, [family.by_detection(*each, fit.data)[:2] for each in found]
+    if isinstance(family, checks.BySample):
+        found = [(family.by_sample(eta, fit.data), extras) for eta, extras in found]
     return fit.data, found
 
 

@@ -1,4 +1,4 @@
-"""`occupancy`, which builds the model with false positives or without."""
+"""`occupancy`, which builds the plain model, or one with availability or false positives."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -9,7 +9,9 @@ from jaxeco.data.survey.survey import Survey
 from jaxeco.errors import DataError, choice
 from jaxeco.families.occupancy.false_positives import FalsePositives
 from jaxeco.families.occupancy.single_season import Occupancy
+from jaxeco.families.occupancy.two_scales import TwoScales
 from jaxeco.families.shared.registry import constructor
+from jaxeco.families.shared.surveys import require_periods
 from jaxeco.io.values import refuse
 from jaxeco.model import Model
 
@@ -21,6 +23,7 @@ def occupancy(
     detection: str = "~ 1",
     link: str = "logit",
     *,
+    availability: str | None = None,
     false_positives: str | None = None,
     certainty: str | None = None,
     priors: Mapping[str, Any] | None = None,
@@ -37,6 +40,9 @@ def occupancy(
         occupancy: The formula for link(psi), over sites and any seasons.
         detection: The formula for logit(p), over sites and visits.
         link: Of occupancy: "logit", "probit" or "cloglog".
+        availability: The formula for logit(theta), over sites and seasons. The seasons are then
+            periods or stations: a site has one state z_i, and the species can be detected in
+            period t with chance z_i theta_it. `predict("available")` is psi theta.
         false_positives: The formula for the logit of the chance of a detection at an empty site.
             A 2 in y is then a detection that is certain, and a 1 is one that may be false. On
             average over the visits, that chance is kept below p.
@@ -59,7 +65,13 @@ def occupancy(
     if false_positives is None:
         if certainty is not None:
             raise DataError("certainty goes with false_positives. Pass both, or neither.")
-        return Model(specify(Occupancy(link), data, formulas, priors, missing, hold))
+        if availability is None:
+            return Model(specify(Occupancy(link), data, formulas, priors, missing, hold))
+        require_periods(data, "occupancy")
+        formulas["availability"] = availability
+        return Model(specify(TwoScales(link), data, formulas, priors, missing, hold))
+    if availability is not None:
+        raise DataError("availability cannot go with false_positives. Leave one of them out.")
     problem = (
         "is not 0, 1 or 2. Write 1 for a detection that may be false, and 2 for a certain one."
     )

@@ -23,6 +23,7 @@ from jaxeco.families.shared.detections import (
 )
 from jaxeco.families.shared.surveys import (
     SurveyFamily,
+    by_unit,
     observe_visits,
     site_and_visit_parts,
     site_states,
@@ -53,8 +54,7 @@ class Occupancy(SurveyFamily, LatentStates[SurveyRecords]):
         return *link.chances(linear), *records_if_occupied(eta, obs)
 
     def loglik(self, eta: Arrays, extras: Arrays, obs: Detections) -> Float[Array, " sites"]:
-        by_group = kernel.loglik(*self._arguments(eta, obs))
-        return by_group.sum(0) if by_group.ndim > 1 else by_group
+        return by_unit(kernel.loglik(*self._arguments(eta, obs)))
 
     def latent_state(self, data: SurveyRecords) -> Latent:
         return site_states(data.groups, "occupancy")

@@ -13,7 +13,7 @@ from jaxeco.core.parts import Arrays
 from jaxeco.core.protocols import LatentStates
 from jaxeco.core.quantities import Latent
 from jaxeco.data.survey.records import SurveyRecords
-from jaxeco.families.shared.surveys import SurveyFamily, site_states
+from jaxeco.families.shared.surveys import SurveyFamily, by_unit, site_states
 from jaxeco.kernels import states as kernel
 from jaxeco.kernels.numerics import safe_log
 
@@ -34,8 +34,7 @@ class TwoStates(SurveyFamily, LatentStates[SurveyRecords]):
         return safe_log(chances) + jnp.stack(self.log_emission(eta, extras, obs))
 
     def loglik(self, eta: Arrays, extras: Arrays, obs: Any) -> Float[Array, " sites"]:
-        by_group = kernel.log_total(self._joint(eta, extras, obs))
-        return by_group.sum(0) if by_group.ndim > 1 else by_group
+        return by_unit(kernel.log_total(self._joint(eta, extras, obs)))
 
     def latent_state(self, data: SurveyRecords) -> Latent:
         return site_states(data.groups, "occupancy")

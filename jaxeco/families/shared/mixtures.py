@@ -23,11 +23,19 @@ TWEEDIE = Extra("dispersion", 2.0, prior=2.5), Extra("power", 1.5, 1.1, 1.99)
 OF_COUNTS = {**EXTRAS, "tweedie": TWEEDIE}
 
 
+def of(extras: Arrays) -> tuple[Any, Any]:
+    """The dispersion and the zero inflation, each None if the mixture lacks it."""
+    return extras.get("dispersion"), extras.get("zero_inflation")
+
+
+def log_occupied(extras: Arrays) -> Any:
+    """What zero inflation adds to the log of the mean."""
+    return jnp.log1p(-extras["zero_inflation"]) if "zero_inflation" in extras else 0
+
+
 def mean_abundance(quantity: Quantity) -> Quantity:
     """E(N) under zero inflation, from the part lambda."""
-    return quantity._replace(
-        combine=lambda eta, extras: eta["abundance"] + jnp.log1p(-extras["zero_inflation"])
-    )
+    return quantity._replace(combine=lambda eta, extras: eta["abundance"] + log_occupied(extras))
 
 
 def moments(rate: Float[np.ndarray, "*n"], extras: Arrays) -> tuple[np.ndarray, np.ndarray]:
@@ -56,9 +64,25 @@ def draw(
     """A Tweedie number is the sum of a Poisson number of gammas, and so is not whole."""
     if "power" not in extras:
         return _poisson(rng, draw_rates(rng, rate, extras))
+    groups, shape, scale = tweedie_groups(rng, rate, extras)
+    return rng.gamma(groups * shape, scale)
+
+
+def tweedie_groups(
+    rng: np.random.Generator, mean: Float[np.ndarray, "*n"], extras: Arrays
+) -> tuple[Int[np.ndarray, "*n"], float, Float[np.ndarray, "*n"]]:
+    """How many gammas each Tweedie number has, with their shape and their scale."""
     spread, power = extras["dispersion"], extras["power"]
-    groups = _poisson(rng, rate ** (2 - power) / (spread * (2 - power)))
-    return rng.gamma(groups * (2 - power) / (power - 1), spread * (power - 1) * rate ** (power - 1))
+    groups = _poisson(rng, mean ** (2 - power) / (spread * (2 - power)))
+    return groups, (2 - power) / (power - 1), spread * (power - 1) * mean ** (power - 1)
+
+
+def split(
+    rng: np.random.Generator, n: Int[np.ndarray, " n"], chances: Float[np.ndarray, "n cells"]
+) -> Int[np.ndarray, "n cells"]:
+    """How many of n animals fall into each cell. The rest are missed."""
+    chances = chances / np.maximum(chances.sum(1, keepdims=True), 1)
+    return rng.multinomial(n, np.pad(chances, ((0, 0), (0, 1))))[:, :-1]
 
 
 def _poisson(rng: np.random.Generator, rate: Float[np.ndarray, "*n"]) -> Int[np.ndarray, "*n"]:

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Bool, Float
 
+from jaxeco.core.about import About
 from jaxeco.core.links import LOGIT, Link
 from jaxeco.core.observed import Observed, VisitList
 from jaxeco.core.parts import Arrays, Part
@@ -69,6 +70,25 @@ def site_and_visit_parts(
         name: Part(link, data.groups, data.any(), centre),
         "detection": Part(LOGIT, data.cells, data.made),
     }
+
+
+def require_periods(data: SurveyRecords, model: str) -> None:
+    """For a model with availability."""
+    if len(data.cells.axes.get("season", ())) < 2:
+        raise DataError(
+            f"{model}: availability needs two periods or more, as the survey's seasons. Pass their "
+            "column as season= to from_long, or seasons= to from_wide, or a three-dimensional y."
+        )
+
+
+def with_periods(about: About, periods: int, paper: str) -> About:
+    """A family's description of itself, once it has availability."""
+    return about._replace(
+        summary=f"{about.summary} In each period, what is at a site is available to be found only "
+        "with some chance, independently of the other periods.",
+        papers=(*about.papers, paper),
+        options={**about.options, "periods": periods},
+    )
 
 
 def informed(data: SurveyRecords) -> Bool[np.ndarray, "sites seasons"]:

@@ -92,7 +92,7 @@ class FittedModel(Fitted[D]):
         )
         return [Finding("overdispersion", message)]
 
-    def ridge(self, chance: str, rival: str, cure: str) -> list[Finding]:
+    def ridge(self, chance: str, rival: str, cure: str, fold: float = np.inf) -> list[Finding]:
         """From the parts' mean predictors. The covariance is root root' + flat flat'."""
         spec, means = self.spec, []
         if self.estimate:
@@ -110,7 +110,7 @@ class FittedModel(Fitted[D]):
         ours, theirs = (np.array(each[1:]) - each[0] for each in means)
         sd, other = np.linalg.norm(ours), np.linalg.norm(theirs)
         low, high = spec.predictors[chance].link.inverse(means[0][0] + np.array([-1.96, 1.96]) * sd)
-        if high - low < _RIDGE_WIDTH or other < 1e-9:
+        if (high - low < _RIDGE_WIDTH and high / fold <= low) or other < 1e-9:
             return []
         if np.linalg.norm(ours[root.shape[1] :]) > sd / 2:
             how = f"the fit has run along it to a {chance} that the data do not determine"

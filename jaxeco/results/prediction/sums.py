@@ -144,6 +144,12 @@ def _is_named(spec: Specification, grid: Cells, axis: str, by: list[str]) -> boo
     return any(find_column(each, by, "by") for each in (axis, *own))
 
 
+def _name_of(grid: Cells, axis: str) -> str:
+    """A covariate may have taken an axis's name. The axis then goes by its column of ids."""
+    hidden = axis in grid.axes and grid.varies_along(axis) != (axis,)
+    return str(grid.axes[axis].name or axis) if hidden else axis
+
+
 def predictand_of(
     spec: Specification,
     part: str,
@@ -163,7 +169,9 @@ def predictand_of(
     spec.require_all_rows("Adding up predictions")
     names, quantity = names_in(by), asked.quantity
     apart = [axis for axis in quantity.never_added if total and _is_split(spec, asked, rows, axis)]
-    names += [axis for axis in apart if not _is_named(spec, quantity.grid, axis, names)]
+    names += [
+        _name_of(quantity.grid, x) for x in apart if not _is_named(spec, quantity.grid, x, names)
+    ]
     if not (total and quantity.exclusive):
         named = {axis_called(quantity.grid, each) for each in names}
         names += [axis for axis in quantity.outcomes if axis not in named]

@@ -1,0 +1,69 @@
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import jaxeco as je
+from jaxeco.core import evaluation
+from jaxeco.core.specification import Point
+from jaxeco.data.base import as_dataset, records_of
+from tests.monitoring import PEERS
+
+RNG = np.random.default_rng(3)
+Y = np.where(RNG.random((30, 3, 2)) < 0.3, np.nan, RNG.poisson(2, (30, 3, 2)))
+X, W = RNG.normal(size=30), RNG.normal(size=Y.shape)
+SURVEY = je.Survey(Y, {"x": X}, visit_covs={"w": np.where(np.isnan(Y), np.nan, W)})
+
+
+@pytest.mark.parametrize("listed", [False, True])
+@pytest.mark.parametrize("mixture", ["poisson", "negbin", "zip"])
+def test_the_likelihood_is_scipys(mixture, listed):
+    survey = as_dataset(records_of(SURVEY).as_list()) if listed else SURVEY
+    formula, mean = ("~ x", X[:, None, None]) if mixture == "zip" else ("~ w", W)
+    mean, spec = np.exp(0.5 + 0.3 * mean), je.counts(survey, formula, mixture)._spec
+    exact = {
+        "poisson": stats.poisson.pmf(Y, mean),
+        "negbin": stats.nbinom.pmf(Y, 1 / 0.4, 1 / (1 + 0.4 * mean)),
+        "zip": 0.6 * stats.poisson.pmf(Y, mean) + 0.4 * (Y == 0),
+    }[mixture]
+    values = np.array([[0.5, 0.3, 0.4][: spec.parameters.size]])
+    logliks = evaluation.logliks(spec, Point(values))[0]
+    np.testing.assert_allclose(logliks, np.nansum(np.log(exact), (1, 2)), 1e-11)
+
+
+def test_a_total_counts_each_site_once_in_each_season():
+    fit = je.counts(SURVEY, "~ x + visit").mle(fixed={"abundance[visit[T.2]]": 0})
+    by_hand = np.exp(fit.coef.iloc[0] + fit.coef["abundance[x]"] * X).sum()
+    np.testing.assert_allclose(fit.total("abundance")["estimate"], [by_hand] * 3)
+    with pytest.warns(je.FitWarning, match="lack a covariate"):
+        je.counts(SURVEY, "~ w").mle().total("abundance")
+
+
+def test_only_a_tweedie_takes_amounts_and_it_is_ranked_alone():
+    with pytest.raises(je.DataError, match="not a whole number"):
+        je.counts(je.Survey(Y / 2))
+    assert je.counts(je.Survey(Y / 2), mixture="tweedie").labels[1:] == ["dispersion", "power"]
+    specs = (je.counts(SURVEY, mixture=each)._spec for each in ("negbin", "tweedie"))
+    assert len({len(each.family.fingerprint(each.data)) for each in specs}) == 2
+
+
+def test_sites_that_differ_year_after_year_are_noticed():
+    """A negative binomial takes up the variance, but not its lasting."""
+    rng = np.random.default_rng(0)
+    y = rng.poisson(rng.gamma(2, 2, (80, 1, 1)), (80, 6, 1))
+    with pytest.warns(je.FitWarning, match=r"sites' totals.*\(1\|site\)"):
+        je.counts(je.Survey(y), mixture="negbin").mle()
+
+
+@pytest.mark.release
+def test_the_tits(field_data):
+    survey = je.Survey.from_long(field_data / "crested_tit.csv", "count", "site", season="year")
+    fit, peer = je.counts(survey, "~ season + (1|site)", "negbin").mle(), PEERS["tit_negbin"]
+    # The peer's maximum is that of Laplace's approximation, so the true one is a little higher.
+    assert 0 < fit.loglik - peer["loglik_by_quadrature_at_these_estimates"] < 0.05
+    coef, se = pd.Series(peer["coef"]).to_numpy(), pd.Series(peer["se"]).to_numpy()
+    np.testing.assert_allclose((fit.coef.iloc[:18] - coef) / se, 0, atol=0.02)
+    np.testing.assert_allclose(fit.se.iloc[:18], se, rtol=0.02)
+    values = [*coef, 1 / peer["size"], peer["random_sd"]["site"]["(Intercept)"]]
+    there = fit.model.mle(fixed=dict(zip(fit.model.labels, values, strict=True)))
+    assert there.loglik == pytest.approx(peer["loglik_by_quadrature_at_these_estimates"], abs=1e-3)
