@@ -8,6 +8,7 @@ import numpy as np
 from jaxeco.core import evaluation, missing
 from jaxeco.core.specification import Specification
 from jaxeco.data.base import as_dataset, records_class
+from jaxeco.data.transects.transects import Transects
 from jaxeco.errors import DataError, FitWarning
 from jaxeco.families.shared.registry import CONSTRUCTORS
 from jaxeco.model import Model, specification_of
@@ -23,6 +24,7 @@ def _rebuild(model: Content) -> Specification:
     if model["constructor"] not in CONSTRUCTORS:
         raise DataError(f"it is of a model, {model['constructor']!r}, that this jaxeco lacks.")
     kind, build = CONSTRUCTORS[model["constructor"]]
+    kind = Transects if "truncation" in model["data"] else kind  # a community takes either
     data = as_dataset(records_class(kind).from_state(model["data"]))
     with warnings.catch_warnings(), missing.reopening():
         warnings.simplefilter("ignore", FitWarning)  # they were given when the model was built

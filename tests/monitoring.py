@@ -52,3 +52,41 @@ def assert_matches(name, loglik, coef, se):
     np.testing.assert_allclose(loglik, peer["loglik"], rtol=0, atol=1e-3)
     np.testing.assert_allclose((np.asarray(coef) - their_coef) / their_se, 0, atol=0.02)
     np.testing.assert_allclose(se, their_se, rtol=0.02)
+
+
+def peers_priors(model, variances):
+    """spAbundance's: normal means with these variances, and InverseGamma(0.1, 0.1) variances."""
+    import numpyro.distributions as dist
+
+    root = dist.TransformedDistribution(dist.Gamma(0.1, 0.1), dist.transforms.PowerTransform(-0.5))
+    means = {part: dist.Normal(0, variance**0.5) for part, variance in variances.items()}
+    return means | {each: root for each in model.labels if "_sd[" in each}
+
+
+def community_counts(folder, **options):
+    table = pd.read_csv(folder / "hubbard_brook_counts.csv")
+    table = table.assign(
+        elev=(table["elevation"] - 600) / 150,
+        day=(table["day"] - 170) / 10,
+        tod=(table["tod"] - 450) / 80,
+    )
+    survey = je.Survey.from_long(table, "count", "site", "visit", species="species")
+    formulas = {"abundance": "~ elev + I(elev^2)", "detection": "~ day + tod"}
+    return je.community(survey, model="nmixture", **formulas, **options)
+
+
+def community_distances(folder, **options):
+    table = pd.read_csv(folder / "neon_distances.csv")
+    table[["forest", "grass"]] = (table[["forest", "grass"]] - 0.2) / 0.1
+    points = je.Transects.from_counts(
+        table.assign(wind=table["wind"] - 1),
+        list(table.columns[2:6]),
+        [0, 0.025, 0.05, 0.1, 0.25],
+        "point",
+        sample="site",
+        species="species",
+        distance_unit="km",
+        area_unit="ha",
+    )
+    formulas = {"density": "~ forest + grass", "detection": "~ wind"}
+    return je.community(points, model="distance_sampling", **formulas, **options)

@@ -60,7 +60,7 @@ class Observed(NamedTuple):
         if (visits := self.visits) is None:
             return some, None
         kept = np.flatnonzero(np.isin(visits.unit, units))
-        arrays = {name: each[kept] for name, each in visits.arrays.items()}
+        arrays = jax.tree.map(lambda each: each[kept], dict(visits.arrays))
         layout = np.searchsorted(units, visits.unit[kept]), visits.group[kept], visits.groups
         return some._replace(visits=VisitList(arrays, *layout)), kept
 

@@ -79,6 +79,7 @@ class Quantity(NamedTuple):
     # From the family's methods of these names. New rows have no `at_risk`, and each counts once.
     never_added: tuple[str, ...] = ()
     at_risk: Callable[[], Float[np.ndarray, " rows"]] | None = None
+    shifted: str | None = None  # the part to which `shift` adds, if not all of them
 
     @property
     def grid(self) -> Cells:

@@ -53,7 +53,15 @@ _ARRAYS = {
     "counts": float,
 }
 # Keys that a file has only if the data do.
-_OPTIONAL = ("stratum_column", "areas", "multipliers", "detection_covs", "size_column", "set_aside")
+_OPTIONAL: tuple[str, ...] = (
+    "stratum_column",
+    "areas",
+    "multipliers",
+    "detection_covs",
+    "size_column",
+    "set_aside",
+)
+_OPTIONAL += ("species",)
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,6 +91,7 @@ class DistanceRecords:
     size_column: str | None = None
     # Detections that count towards abundance, but that a detection function is not fitted to.
     set_aside: Bool[np.ndarray, " detections"] | None = None
+    species: pd.Index | None = None  # if many, each has its own run of all the samples
 
     @property
     def strata(self) -> tuple[Int[np.ndarray, " samples"], pd.Series]:

@@ -16,9 +16,10 @@ from jaxeco.data.summaries import Summary
 from jaxeco.data.transects import checks as checked
 from jaxeco.data.transects import columns as layout
 from jaxeco.data.transects import doubts, objects, region
+from jaxeco.data.transects import species as by_species
 from jaxeco.data.transects.records import DistanceRecords
 from jaxeco.data.transects.summary import of_distances
-from jaxeco.errors import DataError
+from jaxeco.errors import DataError, listing
 from jaxeco.io import roles
 from jaxeco.io.tables.table import as_table
 from jaxeco.io.values import check_counts, frozen, refuse
@@ -61,6 +62,8 @@ class Transects(Dataset[DistanceRecords], records=DistanceRecords):
         area: The column of the strata's areas, in `area_unit`; or one number, with no strata.
         multipliers: What `abundance()` divides by, such as a cue rate, a decay time or the
             fraction sampled: {name: rate}, {name: (rate, se)} or {name: (rate, se, df)}.
+        species: The column of species, for `community`. Each is sought in every sample, and a
+            column that is constant within each species is a trait.
 
     Examples:
         >>> table = pd.DataFrame({"line": [1, 1, 2], "distance": [12.0, 80.0, None]})
@@ -88,10 +91,11 @@ class Transects(Dataset[DistanceRecords], records=DistanceRecords):
         stratum: Any = None,
         area: Any = None,
         multipliers: Mapping[str, Any] | None = None,
+        species: Any = None,
     ) -> None:
         units = checked.units(kind, distance_unit, effort_unit, area_unit)
         named = sample if isinstance(sample, list | tuple) else [sample]
-        source = as_table(table, ids=[*named, stratum, "object"])
+        source = as_table(table, ids=[*named, stratum, "object", species])
         ids, paired = source.names(sample, "sample"), isinstance(distance, tuple | list)
         per_detection = (
             source.names(distance, "distance") if paired else [source.name(distance, "distance")]
@@ -141,9 +145,17 @@ class Transects(Dataset[DistanceRecords], records=DistanceRecords):
         others = [n for n in source.frame.columns if str(n) in varying and n not in per_detection]
         # An object that both observers saw has no one observer.
         others = [each for each in others if each != deciding.get("observer")]
+        species = None if species is None else by_species.column_of(source, species, ids)
+        traits = {} if species is None else by_species.traits_of(source, species, others)
+        others = [each for each in others if each not in traits]
         doubts.check_samples(source, ids, others, groups, np.isnan(distances), design)
         covs = layout.detection_covariates(source, others, kept)
         self._records = design.with_detections(groups[kept], distances[kept], sizes, covs)
+        if species is not None:
+            rows = groups, kept
+            self._records = by_species.from_detections(
+                self._records, source, species, traits, *rows
+            )
         if deciding:
             self._read_as = (roles.describe("each object seen counts once, by", deciding),)
 
@@ -194,6 +206,7 @@ class Transects(Dataset[DistanceRecords], records=DistanceRecords):
         stratum: Any = None,
         area: Any = None,
         multipliers: Mapping[str, Any] | None = None,
+        species: Any = None,
     ) -> Self:
         """Transects from a table with a row for each sample and a column for each distance bin.
 
@@ -214,6 +227,8 @@ class Transects(Dataset[DistanceRecords], records=DistanceRecords):
             stratum: As for `Transects`.
             area: As for `Transects`.
             multipliers: As for `Transects`.
+            species: The column of species, for `community`. The table then has a row for each
+                species and sample, and needs `sample`.
 
         Examples:
             >>> table = pd.DataFrame({"near": [2, 0], "far": [1, 0]})
@@ -224,6 +239,7 @@ class Transects(Dataset[DistanceRecords], records=DistanceRecords):
         units = checked.units(kind, distance_unit, effort_unit, area_unit)
         edges = checked.bin_edges(cutpoints)
         left, truncation, kept = checked.limits(left, truncation, edges)
+        sample = sample if species is None else by_species.with_samples(species, sample)
         source = as_table(table, ids=sample)
         bins = source.names(y, "y")
         if not len(set(bins)) == len(bins) == len(edges) - 1:
@@ -252,7 +268,19 @@ class Transects(Dataset[DistanceRecords], records=DistanceRecords):
         strata = region.strata(source, stratum, area, cells, np.arange(len(labels)))
         design = replace(design, **strata, multipliers=region.multipliers(multipliers))
         middles = (edges[:-1] + edges[1:]) / 2
-        return cls._of(design.with_counts(counts[:, (middles > left) & (middles < truncation)]))
+        records = design.with_counts(counts[:, (middles > left) & (middles < truncation)])
+        return cls._of(records if species is None else by_species.from_rows(records))
+
+    def sel(self, *, species: Any) -> Self:
+        """The transects of one species.
+
+        Examples:
+            >>> table = {"point": [1, 1, 2], "bird": ["wren", "tit", "tit"], "distance": [9, 30, 4]}
+            >>> points = Transects(table, "point", "point", truncation=50, species="bird")
+            >>> points.sel(species="wren").counts.tolist()
+            [1.0, 0.0]
+        """
+        return self._of(by_species.one_species(self._records, species), self._read_as)
 
     @property
     def covs(self) -> pd.DataFrame:
@@ -281,7 +309,7 @@ class Transects(Dataset[DistanceRecords], records=DistanceRecords):
             >>> points.summary()["distances"]["detections"].tolist()
             [2, 1]
         """
-        return of_distances(self._records)
+        return of_distances(by_species.pooled(self._records))
 
     def plot(self, kind: str = "observations") -> "Figure":
         """A figure of the distances and the detections in each sample, or of the "covariates".
@@ -292,10 +320,10 @@ class Transects(Dataset[DistanceRecords], records=DistanceRecords):
         """
         from jaxeco.data.transects import plots
 
-        return plots.plot(self._records, kind)
+        return plots.plot(by_species.pooled(self._records), kind)
 
     def __repr__(self) -> str:
-        records = self._records
+        records, species = by_species.pooled(self._records), self._records.species
         bins = "" if records.cutpoints is None else f" in {len(records.cutpoints) - 1} bins"
         totals = records.totals
         lines = [
@@ -304,4 +332,5 @@ class Transects(Dataset[DistanceRecords], records=DistanceRecords):
             f"{records.area[records.surveyed].sum():,.4g} {records.area_unit}",
             f"  {np.nansum(totals):,.0f} detections; {(totals == 0).sum():,} samples with none",
         ]
+        lines += [] if species is None else [f"  species: {listing(species)}"]
         return "\n".join([*lines, *covariates.describe(records.cells), *self._read_as])

@@ -56,6 +56,10 @@ def co_occurrence(
     with np.errstate(divide="ignore"):
         chance = -occupancy * np.expm1(data.total(np.log1p(-detection)))
     residual = np.where(data.any(), data.any(data.y > 0) - chance, 0)[kept]
-    residual = residual.reshape(len(residual), occupancy[0].size)
+    return squared_correlations(residual.reshape(len(residual), occupancy[0].size))
+
+
+def squared_correlations(residual: Float[np.ndarray, "species sites"]) -> float:
+    """Their sum over the pairs of species."""
     unit = residual / np.maximum(np.linalg.norm(residual, axis=1, keepdims=True), 1e-12)
     return float((np.triu(unit @ unit.T, 1) ** 2).sum())

@@ -33,8 +33,12 @@ def with_species_effects(part: str, text: str, cells: Cells, *, augmented: bool)
     formula, where = read_formula(text, part), f"{part}={text!r}"
     for atom in formula.expressions:
         for name in atom.columns:
-            cells.column(name, where)
-            if augmented and "species" in cells.varies_along(name) and not _is_species(name):
+            if (
+                augmented
+                and cells.has(name)
+                and "species" in cells.varies_along(name)
+                and not _is_species(name)
+            ):
                 raise DataError(
                     f"{where}: {name!r} varies by species, and is not known for the pool's unseen "
                     "ones. Take it out, leave out pool=, or list every species of the pool in the "

@@ -4,11 +4,10 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxeco.core.parts import Arrays, Extra
 from jaxeco.data.cells import Cells
-from jaxeco.data.survey.records import SurveyRecords
 from jaxeco.effects.effect import Loading, array_module
 from jaxeco.effects.spatial.field import Field
 from jaxeco.errors import DataError, Finding
@@ -41,7 +40,7 @@ def at_sites(
 class SpatialScores:
     """All the factors have one range, so that rotating them still changes nothing."""
 
-    def __init__(self, data: SurveyRecords, spatial: Any) -> None:
+    def __init__(self, sites: Cells, surveyed: Bool[np.ndarray, " sites"], spatial: Any) -> None:
         pair = isinstance(spatial, list | tuple) and len(spatial) == 2
         if not pair or not all(isinstance(x, str) and x and "`" not in x for x in spatial):
             raise DataError(
@@ -49,7 +48,7 @@ class SpatialScores:
             )
         (term,) = read_formula("gp(`{}`, `{}`)".format(*spatial), "spatial").random
         self._memory = Memory(alone)
-        evaluate = self._evaluator(data.cells.units, 1.0 * data.any(depth=1))
+        evaluate = self._evaluator(sites, 1.0 * surveyed)
         self.field = Field(term, evaluate)
         loadings = self.field.loadings(evaluate, known=True)
         self.unknown = np.isnan(loadings[0].weight) | (loadings[0].index < 0)

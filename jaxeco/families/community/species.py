@@ -1,5 +1,6 @@
 """What the multispecies families have in common. Species are their units, and so come first."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,6 +16,7 @@ from jaxeco.errors import DataError, Finding, listing, whole
 from jaxeco.families.shared.surveys import SurveyFamily, site_states
 
 AXES = ("site", "species", "visit")
+LINK_VARIANCE = {"logit": math.pi**2 / 3, "probit": 1.0}
 
 
 def by_species(data: SurveyRecords) -> SurveyRecords:

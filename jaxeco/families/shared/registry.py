@@ -9,6 +9,7 @@ from typing import Any, ParamSpec
 from jaxeco.core.specification import Recipe, Specification
 from jaxeco.data.base import Dataset, records_of
 from jaxeco.data.captures.histories import CaptureHistories
+from jaxeco.data.transects.transects import Transects
 from jaxeco.errors import DataError, recording
 from jaxeco.io.names import label
 from jaxeco.model import Model, specification_of
@@ -34,12 +35,13 @@ def _specify(name: str, data: Dataset, /, **options: Any) -> Specification:
 
 
 def constructor(
-    kind: type[Dataset], forms: tuple[str, ...] = ("live",)
+    kind: type[Dataset], forms: tuple[str, ...] = ("live",), also: type[Dataset] | None = None
 ) -> Callable[[Callable[P, Model]], Callable[P, Model]]:
     """Mark a function that takes data of this class, then options, and gives a model.
 
     The options must be numbers, strings, None, NumPyro distributions, or lists and dicts of them.
-    Of capture histories it takes only these `forms`; see `CaptureRecords.require`.
+    Of capture histories it takes only these `forms`; see `CaptureRecords.require`. One that
+    `also` takes transects is the only kind to take those of many species.
     """
 
     def mark(function: Callable[P, Model]) -> Callable[P, Model]:
@@ -56,13 +58,20 @@ def constructor(
             call.apply_defaults()
             options: dict[str, Any] = dict(call.arguments)
             data = options.pop(next(iter(options)))
-            if not isinstance(data, kind):
+            options |= options.pop("options", {})
+            if not isinstance(data, (kind, also or kind)):
                 raise DataError(
                     f"{name} takes a jaxeco.{kind.__name__}, not a {type(data).__name__}. "
                     f"Wrap your data in jaxeco.{kind.__name__} first."
                 )
             if isinstance(data, CaptureHistories):
                 records_of(data).require(name, forms)
+            if isinstance(data, Transects) and records_of(data).species is not None and not also:
+                raise DataError(
+                    f"{name} is of one species, and these transects have many. Pass "
+                    'transects.sel(species=...), use community with model="distance_sampling", or '
+                    "pool them by leaving species= out of Transects."
+                )
             with recording() as said:
                 model = function(*args, **kwargs)
             kept = {key: _kept(value) for key, value in options.items()}

@@ -19,6 +19,7 @@ from jaxeco.data.transects.transects import Transects
 from jaxeco.errors import DataError, Finding, whole
 from jaxeco.results import display, uncertainty
 from jaxeco.results.checks import assumptions, diagnostics, goodness
+from jaxeco.results.checks.by_axis import statistics_by
 from jaxeco.results.checks.goodness import GoodnessOfFit
 from jaxeco.results.checks.resampling import Replicates
 from jaxeco.results.fits.predictive import Predictive
@@ -196,6 +197,7 @@ class Fit(Predictive, display.Printable):
         replicates: int = 500,
         *,
         statistic: Any = None,
+        by: str | None = None,
         seed: int = 0,
         progress: bool | None = None,
     ) -> GoodnessOfFit:
@@ -209,10 +211,13 @@ class Fit(Predictive, display.Printable):
             statistic: By default the field's statistics for this model. Or the name of one of
                 them, a function of the arrays (observed, expected), in which NaN is missing, or a
                 dict of such functions by name.
+            by: "species" or "season", for a test of each. The statistic is then Freeman-Tukey's,
+                of the sites' totals, unless a function is given.
             seed: For the simulations.
             progress: As for `Model.mle`.
         """
         statistics = goodness.choose_statistics(self._spec.simulator, statistic)
+        statistics = statistics if by is None else statistics_by(self._spec, by, statistic)
         assumptions.warn_of_lagged_response(self._spec)
         return self._gof(statistics, Replicates.of(replicates, seed, progress))
 

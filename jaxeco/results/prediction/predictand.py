@@ -99,7 +99,7 @@ class Predictand(NamedTuple):
                 eta[name] = eta[name] + self.extension(name, point.at(None), drawn=False)[0]
         if shift is not None and point.nuisance is not None:
             moved = shift(self.spec.extras_at(point), self.positions)
-            eta = {name: each + moved for name, each in eta.items()}
+            eta |= {x: eta[x] + moved for x in eta if self.quantity.shifted in (None, x)}
         return eta | dict(self.by_point)
 
     def combiner(self) -> Callable[[Arrays, Any], Any] | None:

@@ -1,0 +1,48 @@
+"""A statistic of fit for each species, or for each season."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxeco.core.parts import Arrays
+from jaxeco.core.quantities import shown_cells
+from jaxeco.core.specification import Specification
+from jaxeco.errors import DataError, choice
+from jaxeco.io.names import label
+from jaxeco.results.checks.goodness import Statistics
+
+
+def _freeman_tukey(
+    observed: Float[np.ndarray, " sites *rest"], expected: Float[np.ndarray, " sites *rest"]
+) -> float:
+    made = ~np.isnan(observed)
+    totals = (np.where(made, x, 0).reshape(len(x), -1).sum(1) for x in (observed, expected))
+    return float((np.subtract(*map(np.sqrt, totals)) ** 2).sum())
+
+
+def statistics_by(spec: Specification, by: str, function: Callable[..., Any] | None) -> Statistics:
+    """A user's function gets one species' or season's arrays, without that axis."""
+    family, cells = spec.simulator, spec.family.response(spec.data).cells
+    if not (axes := [axis for axis in spec.family.never_added(spec.data) if axis in cells.axes]):
+        raise DataError("gof: these data have no species or seasons. Leave by= out.")
+    if function is not None and not callable(function):
+        raise DataError(
+            "gof: with by=, statistic is one function of (observed, expected), or None."
+        )
+    if shown_cells(cells).listed is not None:
+        raise DataError("gof: these visits are too many and uneven for by=. Test each with sel().")
+    axis, latest = list(cells.axes).index(choice("by", by, axes)), dict[str, Any]()
+
+    def at(k: int) -> Callable[[Arrays, Arrays, Any], float]:
+        def statistic(eta: Arrays, extras: Arrays, data: Any) -> float:
+            # The statistics are taken in turn on the same arguments, and share their means.
+            if latest.get("eta") is not eta or latest.get("data") is not data:
+                latest.update(eta=eta, data=data, arrays=family.compared(eta, extras, data))
+            own = (each.take(k, axis) for each in latest["arrays"])
+            return float((function or _freeman_tukey)(*own))
+
+        return statistic
+
+    return {label(name): at(k) for k, name in enumerate(cells.axes[by])}
