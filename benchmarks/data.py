@@ -73,7 +73,10 @@ def hubbard_brook_years():
         "y": arrays.drop_vars(["day", "tod"]).to_dataarray().to_numpy(),
         "site": {"elev": elev, "elev2": elev**2},
         "season": {"year": (arrays["year"].to_numpy() - 2014) / 4},
-        "visit": {"day": (arrays["day"].to_numpy() - 170) / 10, "tod": (arrays["tod"].to_numpy() - 450) / 80},
+        "visit": {
+            "day": (arrays["day"].to_numpy() - 170) / 10,
+            "tod": (arrays["tod"].to_numpy() - 450) / 80,
+        },
     }
 
 

@@ -11,6 +11,7 @@ from jaxeco.core.nesting import nesting
 from jaxeco.core.specification import Point, Specification
 from jaxeco.errors import DataError, flag, fraction, listing, whole
 from jaxeco.inference.marginal import nested, quadrature
+from jaxeco.inference.marginal.marginal import Integration
 from jaxeco.inference.mcmc.sampling import (
     Draws,
     LaplaceApproximation,
@@ -18,7 +19,6 @@ from jaxeco.inference.mcmc.sampling import (
     SamplerConfig,
     approximate,
 )
-from jaxeco.inference.marginal.marginal import Integration
 from jaxeco.inference.possible import require_possible
 from jaxeco.inference.problem import choose_hardware
 from jaxeco.inference.refinement import fit_with_refinement

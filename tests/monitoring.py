@@ -90,3 +90,22 @@ def community_distances(folder, **options):
     )
     formulas = {"density": "~ forest + grass", "detection": "~ wind"}
     return je.community(points, model="distance_sampling", **formulas, **options)
+
+
+def dolphins(folder, mixture):
+    """The model, and the grid of the region."""
+    segments, groups, grid = (
+        pd.read_csv(folder / f"gulf_dolphin_{x}.csv") for x in ("segments", "observations", "grid")
+    )
+    table = segments.merge(groups[["Sample.Label", "size", "distance"]], how="left")
+    units = {"effort_unit": "m", "area_unit": "m2"}
+    lines = je.Transects(
+        table,
+        "line",
+        "Sample.Label",
+        groups["distance"].max(),
+        effort="Effort",
+        size="size",
+        **units,
+    )
+    return je.distance_sampling(lines, "~ s(x, y)", response="individuals", mixture=mixture), grid

@@ -15,7 +15,6 @@ from jaxeco.effects.effect import (
     Effect,
     Loading,
     Term,
-    arguments,
     constant,
     numbers,
     standard_deviation,
@@ -55,7 +54,9 @@ class Smooth(Effect):
         for j, weight in enumerate(weights * evaluate.weights[evaluate.used]):
             np.add.at(gram, (index[j], index), weight * weights)
         gram = np.sum(gather(gram), axis=0)
-        self.transform = Basis(_components(gram / gram.sum()))
+        k = np.arange(len(gram))
+        line, bends = np.column_stack([k**0, k - k.mean()]), np.maximum(k[:, None] - k[1:-1], 0)
+        self.transform = Basis(components(gram / gram.sum(), line, bends))
 
     def _basis(self, x: np.ndarray) -> tuple[Float[np.ndarray, "4 n"], Int[np.ndarray, "4 n"]]:
         """Past the last knot the curve goes straight on."""
@@ -74,16 +75,17 @@ class Smooth(Effect):
         return tuple(map(Loading, *self._basis(numbers(evaluate, self._x))))
 
 
-def _components(gram: Float[np.ndarray, "k k"]) -> Float[np.ndarray, "k k"]:
-    """M, whose curves are orthogonal over the data, to each other and to any line."""
-    k = np.arange(len(gram))
-    line, bends = np.column_stack([k**0, k - k.mean()]), np.maximum(k[:, None] - k[1:-1], 0)
+def components(
+    gram: Float[np.ndarray, "k k"],
+    line: Float[np.ndarray, "k straight"],
+    bends: Float[np.ndarray, "k bent"],
+) -> Float[np.ndarray, "k k"]:
+    """M, whose curves are orthogonal over the data, to each other and to any line or plane."""
     bends = bends - line @ np.linalg.solve(line.T @ gram @ line, line.T @ gram @ bends)
     variances, axes = np.linalg.eigh(bends.T @ gram @ bends)
-    return np.pad(bends @ axes[:, ::-1], ((0, 0), (0, 2))) / np.sqrt(variances.sum())
+    return np.pad(bends @ axes[:, ::-1], ((0, 0), (0, line.shape[1]))) / np.sqrt(variances.sum())
 
 
-def learn(term: RandomTerm, evaluate: Evaluator) -> list[Smooth]:
-    options = arguments(term, evaluate.where, "s(x)", ("k",))
-    segments = whole(f"{evaluate.where}: k", constant(options, "k", SEGMENTS), 2, MAX_SEGMENTS)
-    return [Smooth(term.group[0], evaluate, segments)]
+def learn(term: RandomTerm, evaluate: Evaluator) -> Smooth:
+    segments = constant(dict(term.options), "k", SEGMENTS)
+    return Smooth(term.group[0], evaluate, whole(f"{evaluate.where}: k", segments, 2, MAX_SEGMENTS))

@@ -26,7 +26,6 @@ from jaxeco.effects.effect import (
     Theta,
     Transform,
     Unseen,
-    arguments,
     array_module,
     correlation,
     standard_deviation,
@@ -76,6 +75,7 @@ class Temporal(Extends):
         span = slice(min(seen), max(seen) + 1) if seen else slice(None)
         self._time, self._step, self._walks = time, step, kind == "rw"
         self.name, self.factor = f"{kind}({time.label})", time.label
+        self._labels = levels
         self.levels, self.columns, count = levels, time.columns, len(levels[span])
         # The SD over the times, for an `sd` of 1.
         self._size = ((count**2 - 1) / (6 * count)) ** 0.5 if self._walks else 1.0
@@ -85,10 +85,10 @@ class Temporal(Extends):
 
     def times(self) -> pd.Series:
         if self._step:
-            return pd.Series(self.levels).astype(float)
-        return pd.Series(pd.Categorical(self.levels, self.levels))
+            return pd.Series(self._labels).astype(float)
+        return pd.Series(pd.Categorical(self._labels, self._labels))
 
-    def _positions(self, evaluate: Evaluator) -> Float[np.ndarray, " cells"]:
+    def positions(self, evaluate: Evaluator) -> Float[np.ndarray, " cells"]:
         """In steps from the first level, and NaN for a blank."""
         codes, times = _times(evaluate, self._time).factorize()
         names = list(map(label, times))
@@ -111,7 +111,7 @@ class Temporal(Extends):
         return found
 
     def loadings(self, evaluate: Evaluator, *, known: bool) -> tuple[Loading, ...]:
-        at = self._positions(evaluate) if known else np.full(evaluate.cells.size, np.nan)
+        at = self.positions(evaluate) if known else np.full(evaluate.cells.size, np.nan)
         index = np.where((at >= 0) & (at < len(self.levels)), at, NO_LEVEL).astype(int)
         return (Loading(np.ones(len(index)), index),)
 
@@ -126,7 +126,7 @@ class Temporal(Extends):
         return n / (1 + 2 * float((1 - k / n) @ max(theta[1], 0) ** k))
 
     def unseen(self, evaluate: Evaluator) -> Unseen:
-        at = self._positions(evaluate)
+        at = self.positions(evaluate)
         return Unseen(1.0 * ((at < 0) | (at >= len(self.levels))), (at,))
 
     def extend(
@@ -170,10 +170,9 @@ def _warn_of_sorted_labels(
         )
 
 
-def learn(term: RandomTerm, evaluate: Evaluator) -> list[Temporal]:
+def learn(term: RandomTerm, evaluate: Evaluator) -> Temporal:
     """Whole numbers are spaced as they say. Other categories are one step apart, in their order."""
     where, kind, gather = evaluate.where, term.kind, evaluate.memory.gather
-    arguments(term, where, f"{kind}(season)")
     (time,) = term.group
     column = _times(evaluate, time)
     ordered = isinstance(column.dtype, pd.CategoricalDtype)
@@ -188,10 +187,10 @@ def learn(term: RandomTerm, evaluate: Evaluator) -> list[Temporal]:
             f"Use factor({time.label})."
         )
 
-    def effect(levels: tuple[str, ...], step: int) -> list[Temporal]:
+    def effect(levels: tuple[str, ...], step: int) -> Temporal:
         observed = {str(int(float(each))) for each in used} if step else set(used)
         seen = [k for k, each in enumerate(levels) if each in observed and not term.older]
-        return [Temporal(kind, time, levels, step, seen)]
+        return Temporal(kind, time, levels, step, seen)
 
     if ordered and np.isnan(numbers).any():
         _warn_of_sorted_labels(evaluate, time, column, names)

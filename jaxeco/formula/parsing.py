@@ -48,6 +48,11 @@ class RandomTerm(NamedTuple):
         """Those whose slopes vary."""
         return self.slopes.atoms + tuple(each for name, each in self.options if name == "by")
 
+    @property
+    def places(self) -> tuple[Expression, ...]:
+        """Those that say which level a row has."""
+        return self.group + tuple(each for name, each in self.options if name == "time")
+
 
 class Formula(NamedTuple):
     """The three kinds of thing that a formula adds up."""
@@ -60,7 +65,7 @@ class Formula(NamedTuple):
 
     @property
     def expressions(self) -> list[Expression]:
-        random = [each for term in self.random for each in term.covariates + term.group]
+        random = [each for term in self.random for each in term.covariates + term.places]
         return [*self.fixed.atoms, *self.offsets, *random]
 
     @property
@@ -215,15 +220,34 @@ def _call(kind: str, tokens: list[Token], text: str, where: str) -> RandomTerm:
     return RandomTerm(kind, Sum("1", ()), tuple(group), tuple(options.items()))
 
 
-def _line(x: Expression, tokens: list[Token], where: str) -> list[Token]:
-    """A smooth's covariate as a fixed term, since a line is not penalised."""
-    if not isinstance(x.tree, ast.Name | ast.Call):
+def _lines(
+    smooth: RandomTerm, tokens: list[Token], others: list[RandomTerm] | None, where: str
+) -> list[Token]:
+    """A smooth's covariates as fixed terms, since a line is not penalised.
+
+    With by= each level has its own line, unless `others` vary that slope by level at random.
+    """
+    runs = [run for _, run in _split(tokens, (",",))]
+    columns = [run for run in runs if len(run) < 3 or run[1].text != "="]
+    by, lines = dict(smooth.options).get("by"), []
+    for x in (x for x in (*smooth.group, by) if x and not isinstance(x.tree, ast.Name | ast.Call)):
         raise DataError(f"{where}: arithmetic goes inside I(...), as in s(I({x.label})).")
-    return next(run for _, run in _split(tokens, (",",)) if len(run) < 3 or run[1].text != "=")
+    for x, run in zip(smooth.group, columns, strict=True):
+        lines += [Token("mark", "+", 0), *run]
+        if by is None or others is None:
+            continue
+        varied = (term for term in others if [each.label for each in term.group] == [by.label])
+        if not any(x.label == atom.label for term in varied for atom in term.slopes.atoms):
+            factor = next(run[2:] for run in runs if run not in columns and run[0].text == "by")
+            lines += [Token("mark", "*", 0), *factor]
+    return lines
 
 
-def read_formula(text: str, where: str) -> Formula:
-    """Parse `"~ x + offset(log(area)) + (1|g)"`. `where` names the argument in any error."""
+def read_formula(text: str, where: str, *, one_line: bool = False) -> Formula:
+    """Parse `"~ x + offset(log(area)) + (1|g)"`. `where` names the argument in any error.
+
+    With `one_line`, the levels of a smooth's by= do not get fixed lines of their own.
+    """
     if not isinstance(text, str):
         raise DataError(f'{where} must be a formula in a string, such as "~ 1", not {text!r}.')
     typed = unmarked(text)
@@ -237,7 +261,7 @@ def read_formula(text: str, where: str) -> Formula:
     depths = [depth for _, depth in _depths([*tokens, Token("end", "", 0)])]
     if min(depths) < 0 or depths[-1] != 0 or max(depths) > MAX_DEPTH:
         raise DataError(f"{where}: brackets must pair up, and nest at most {MAX_DEPTH} deep.")
-    fixed, offsets, random, lines = [], [], [], []
+    fixed, offsets, random, smooths = [], [], [], []
     for sign, run in _split(tokens, ("+", "-")):
         sides = _split(run[1:-1], ("|", "||")) if _is_bracketed(run) else []
         called = run[0].text if _is_bracketed(run[1:]) else None
@@ -247,14 +271,14 @@ def read_formula(text: str, where: str) -> Formula:
             offsets.append(parse(run[2:-1], text, where))
         elif called in EFFECT_FUNCTIONS:
             random.append(_call(str(called), run[2:-1], text, where)._replace(older=typed != text))
-            if called == "s" and random[-1].group:
-                lines += [Token("mark", "+", 0), *_line(random[-1].group[0], run[2:-1], where)]
+            smooths += [(random[-1], run[2:-1])] if called == "s" else []
         elif len(sides) == 2:
             (_, slopes), (bar, factors) = sides
             terms = _terms(slopes, text, where)
             random += [RandomTerm(bar, terms, each) for each in _groups(factors, text, where)]
         else:
             fixed += ([Token("mark", sign, 0)] if sign else []) + run
+    lines = [x for each in smooths for x in _lines(*each, None if one_line else random, where)]
     marks = text.startswith(FORMAT_1), typed != text
     return Formula(_terms(fixed + lines, text, where), tuple(offsets), tuple(random), *marks)
 

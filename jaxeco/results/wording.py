@@ -73,7 +73,7 @@ def _coefficient(each: Coefficient, labels: list[str], values: list[Any]) -> str
 def _slope(effect: Effect, of: str) -> str:
     """The covariates whose slopes vary, if any."""
     if isinstance(effect, Field):
-        return of.partition("by=")[2][:-1]
+        return effect.slope
     return of.rpartition("|")[0] if isinstance(effect, ByGroup) else ""
 
 

@@ -21,8 +21,8 @@ from jaxeco.core.specification import Point, Specification
 from jaxeco.data.base import records_of
 from jaxeco.errors import DataError, Finding
 from jaxeco.inference.marginal.conditional import EffectEstimates
-from jaxeco.inference.mcmc.sampling import Draws, SamplerConfig
 from jaxeco.inference.marginal.marginal import Integration
+from jaxeco.inference.mcmc.sampling import Draws, SamplerConfig
 from jaxeco.inference.optimise.estimation import Estimate, Widening
 from jaxeco.inference.optimise.mode import Mode
 from jaxeco.runtime.hosts import all_rows

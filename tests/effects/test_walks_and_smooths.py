@@ -147,8 +147,8 @@ def test_a_mean_over_groups_keeps_the_time():
 @pytest.mark.parametrize(
     ("formula", "message"),
     [
-        ("~ s(x, year)", "one column, as in s"),
-        ("~ s(x, by=year)", "no option by="),
+        ("~ s(x, year, x)", "two columns, as in s"),
+        ("~ s(x, by=year)", r"write by=factor\(year\)"),
         ("~ s(x, k=1)", "k must be a whole number from 2"),
         ("~ s(x, k=5, k=6)", "k= twice"),
         ("~ s(x + 1)", "inside I"),

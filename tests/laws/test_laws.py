@@ -14,6 +14,7 @@ from jaxeco.core import evaluation
 from jaxeco.core.protocols import EstimatesAbundance, LatentStates
 from jaxeco.core.specification import Point
 from jaxeco.data.base import as_dataset, records_of
+from jaxeco.effects.spatial.field import Field
 from jaxeco.inference.optimise.pipeline import Refitter
 from jaxeco.results.typical import Covariates
 from tests import cases
@@ -55,7 +56,7 @@ def test_totals_and_means_are_sums_by_hand_that_keep_kinds_apart(name):
         rows, total = fit.predict(part), fit.total(part)
         kept = [each for each in total.index.names if each]
         assert APART & {*rows.index.names} <= {*kept}, part
-        if any(len(getattr(x.effect, "columns", ())) == 2 for x in fit._spec.effects):
+        if any(isinstance(each.effect, Field) for each in fit._spec.effects):
             continue  # a field's total allows for its variation between the places
         weight = at_risk(fit, part, rows) * rows["estimate"].notna()
         table = pd.DataFrame({"sum": weight * rows["estimate"].fillna(0), "weight": weight})

@@ -1,16 +1,33 @@
 """Matern correlation functions, and draws of a field at any places, from its spectrum."""
 
+import re
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
 from jaxeco.effects.effect import array_module
+from jaxeco.errors import warn
 
 SMOOTHNESS = {"exponential": 0.5, "matern32": 1.5}
 Places = Float[np.ndarray, "places 2"]
 _WAVES = 256
 _GOLDEN = (5**0.5 - 1) / 2
+_DEGREES = re.compile(r"(^|[^a-z]|decimal)(lon|long|lng|longitude|lat|latitude)($|[^a-z])")
+
+
+def warn_of_degrees(places: Places, names: list[str], where: str) -> None:
+    """Named so; or within their bounds and far from 0, as few other coordinates are."""
+    largest, least = np.abs(places).max(0), np.abs(places).min(0)
+    named = any(_DEGREES.search(name.casefold()) for name in names)
+    offset = (least > np.maximum(5, np.ptp(places, axis=0) / 2)) & (largest <= 90)
+    if largest.max() <= 360 and largest.min() <= 90 and (named or offset.any()):
+        warn(
+            "coordinate_units",
+            f"{where}: {names[0]} and {names[1]} look like degrees, which are of different lengths "
+            "east and north, so distances are distorted. Project them, to UTM for instance. If "
+            "they are not degrees, subtract their means and use other names than lon and lat.",
+        )
 
 
 def correlation(kernel: str, distance: Float[Any, "..."]) -> Float[Any, "..."]:

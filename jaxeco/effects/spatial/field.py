@@ -4,8 +4,6 @@ Rows at one place share its value. A few hundred places get their exact covarian
 grid, whose cost grows in proportion to the places.
 """
 
-import re
-
 import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
@@ -17,16 +15,21 @@ from jaxeco.effects.effect import (
     Loading,
     Term,
     Unseen,
-    arguments,
     constant,
     numbers,
     standard_deviation,
 )
-from jaxeco.effects.spatial.covariance import SMOOTHNESS, Places, correlation, distances
+from jaxeco.effects.spatial.covariance import (
+    SMOOTHNESS,
+    Places,
+    correlation,
+    distances,
+    warn_of_degrees,
+)
 from jaxeco.effects.spatial.exact import Exact
 from jaxeco.effects.spatial.grid import Grid
-from jaxeco.errors import DataError, Finding, choice, warn, whole
-from jaxeco.formula.expressions import Evaluator
+from jaxeco.errors import DataError, Finding, choice, whole
+from jaxeco.formula.expressions import Evaluator, Expression
 from jaxeco.formula.parsing import RandomTerm
 from jaxeco.formula.scaling import typical_size
 
@@ -35,21 +38,6 @@ MAX_CELLS = 250  # along the longer side
 _PAIRS = 4_000_000
 _FEWEST = 5
 _SHORTEST = 1.5  # the range, in cells, below which the rests carry over a third of the variance
-_DEGREES = re.compile(r"(^|[^a-z]|decimal)(lon|long|lng|longitude|lat|latitude)($|[^a-z])")
-
-
-def _warn_of_degrees(places: Places, names: list[str], where: str) -> None:
-    """Named so; or within their bounds and far from 0, as few other coordinates are."""
-    largest, least = np.abs(places).max(0), np.abs(places).min(0)
-    named = any(_DEGREES.search(name.casefold()) for name in names)
-    offset = (least > np.maximum(5, np.ptp(places, axis=0) / 2)) & (largest <= 90)
-    if largest.max() <= 360 and largest.min() <= 90 and (named or offset.any()):
-        warn(
-            "coordinate_units",
-            f"{where}: {names[0]} and {names[1]} look like degrees, which are of different lengths "
-            "east and north, so distances are distorted. Project them, to UTM for instance. If "
-            "they are not degrees, subtract their means and use other names than lon and lat.",
-        )
 
 
 def _cells_for(places: Places) -> int:
@@ -62,12 +50,14 @@ def _cells_for(places: Places) -> int:
 class Field(Extends):
     enough = 30  # the range is often underestimated, and the replicates overestimated as its square
 
-    def __init__(self, term: RandomTerm, evaluate: Evaluator) -> None:
+    def __init__(self, term: RandomTerm, evaluate: Evaluator, by: Expression | None = None) -> None:
+        """With `by`, the field is the slope of that covariate."""
         where, gather = evaluate.where, evaluate.memory.gather
-        options = arguments(term, where, "gp(east, north)", ("kernel", "by", "cells"))
+        options = dict(term.options)
         kernel = choice(f"{where}: kernel", constant(options, "kernel", "exponential"), SMOOTHNESS)
-        self._axes, self._by, self._kernel = term.group, options.get("by"), kernel
+        self._axes, self._by, self._kernel = term.group, by, kernel
         labels = [each.label for each in term.group]
+        self.slope = by.label if by else ""
         self.factor, self.columns = "place", tuple(x for each in term.group for x in each.columns)
         self.name = f"gp({', '.join(labels)}{f', by={self._by.label}' if self._by else ''})"
 
@@ -78,7 +68,7 @@ class Field(Extends):
                 f"{where}: {self.name} has {len(surveyed)} distinct places, and needs {_FEWEST}. "
                 "Use (1|site)."
             )
-        _warn_of_degrees(surveyed, labels, where)
+        warn_of_degrees(surveyed, labels, where)
         # Sites that were not surveyed have states too. Coordinates far from all others are filler.
         self._centre, extent = surveyed.mean(0), float(np.hypot(*np.ptp(surveyed, axis=0)))
         near = np.abs(every - self._centre).max(1) < 3 * extent
@@ -95,7 +85,7 @@ class Field(Extends):
         nodes = (f"node {k + 1}" for k in range(self.field.nodes))
         self.levels = (*(f"{east:.12g}, {north:.12g}" for east, north in self.places), *nodes)
         self.transform = self.field.transform
-        size = typical_size(self._slope(evaluate, fitted=True), evaluate.weights, gather)
+        size = typical_size(self.slopes(evaluate, fitted=True), evaluate.weights, gather)
         self.hyperparameters = standard_deviation(size), Hyperparameter("range", extent / 8, 1.0)
 
     @property
@@ -103,21 +93,21 @@ class Field(Extends):
         about = None if self.field.nodes else self._by.label if self._by else "Intercept"
         return (Term(self.name, self.levels, about),)
 
-    def _slope(self, evaluate: Evaluator, *, fitted: bool = False) -> Float[np.ndarray, " cells"]:
+    def slopes(self, evaluate: Evaluator, *, fitted: bool = False) -> Float[np.ndarray, " cells"]:
         if self._by is None:
             return np.ones(evaluate.cells.size)
         return numbers(evaluate, self._by, fitted=fitted)
 
-    def _locate(self, evaluate: Evaluator) -> tuple[Places, Int[np.ndarray, " cells"]]:
+    def locate(self, evaluate: Evaluator) -> tuple[Places, Int[np.ndarray, " cells"]]:
         places = np.column_stack([numbers(evaluate, each) for each in self._axes])
         level = pd.Index(self.places @ [1, 1j]).get_indexer(places @ [1, 1j])
         return places - self._centre, level
 
     def loadings(self, evaluate: Evaluator, *, known: bool) -> tuple[Loading, ...]:
-        slope = self._slope(evaluate)
+        slope = self.slopes(evaluate)
         if not known:
             return (Loading(slope, np.full(len(slope), NO_LEVEL)),)
-        places, level = self._locate(evaluate)
+        places, level = self.locate(evaluate)
         # A row with no coordinates has no prediction.
         blank = np.isnan(places).any(1)
         own = Loading(np.where(blank, np.nan, slope), np.where(blank, 0, level))
@@ -134,14 +124,24 @@ class Field(Extends):
         return float(1 / correlation(self._kernel, apart).mean())
 
     def unseen(self, evaluate: Evaluator) -> Unseen:
-        places, level = self._locate(evaluate)
+        places, level = self.locate(evaluate)
         new = (level < 0) & ~np.isnan(places).any(1)
-        return Unseen(np.where(new, self._slope(evaluate), 0), tuple(places.T))
+        return Unseen(np.where(new, self.slopes(evaluate), 0), tuple(places.T))
 
     def extend(
         self, theta: np.ndarray, b: np.ndarray, where: np.ndarray, seed: int | None
     ) -> Float[np.ndarray, "points rows"]:
         return self.field.extend(theta, b, where, seed)
+
+    def anywhere(
+        self, theta: np.ndarray, b: np.ndarray, where: Places, seed: int | None
+    ) -> Float[np.ndarray, "points rows"]:
+        """As `extend`, where some of the places may be fitted ones."""
+        level = pd.Index((self.places - self._centre) @ [1, 1j]).get_indexer(where @ [1, 1j])
+        values = b[:, level] + sum(w * b[:, at] for w, at in self.field.loadings(where))
+        if (new := level < 0).any():
+            values[:, new] = self.extend(theta, b, where[new], seed)
+        return values
 
     def checks(self, part: str, theta: Float[np.ndarray, " 2"]) -> list[Finding]:
         # A field that has all but vanished has no range to speak of.
@@ -162,7 +162,3 @@ class Field(Extends):
                 f"as more independent than they are. {cure}.",
             )
         ]
-
-
-def learn(term: RandomTerm, evaluate: Evaluator) -> list[Field]:
-    return [Field(term, evaluate)]

@@ -30,7 +30,7 @@ def with_species_effects(part: str, text: str, cells: Cells, *, augmented: bool)
     A term with a trait in it, a covariate of the species alone, cannot vary by species. It stays
     fixed, and so shifts the community mean.
     """
-    formula, where = read_formula(text, part), f"{part}={text!r}"
+    formula, where = read_formula(text, part, one_line=True), f"{part}={text!r}"
     for atom in formula.expressions:
         for name in atom.columns:
             if (

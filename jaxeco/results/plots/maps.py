@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 
 from jaxeco.data.cells import Cells
 from jaxeco.effects.spatial.field import Field
+from jaxeco.effects.spatial.surface import Surface
 from jaxeco.errors import DataError
 from jaxeco.io import figures
 from jaxeco.io.values import as_numbers
@@ -24,7 +25,9 @@ _MOST_BLANK = 4  # cells of a raster for each that has a value
 
 
 def _coordinates(fit: FitView, rows: Cells, given: Any) -> Sequence[str]:
-    fields = [x.effect.columns for x in fit.spec.effects if isinstance(x.effect, Field)]
+    fields = [
+        x.effect.columns[:2] for x in fit.spec.effects if isinstance(x.effect, Field | Surface)
+    ]
     offered = [*fields, *_USUAL] if given is None else [given]
     for pair in offered:
         if isinstance(pair, list | tuple) and len(pair) == 2 and all(map(rows.has, pair)):
