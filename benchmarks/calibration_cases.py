@@ -19,7 +19,7 @@ from tests import cases
 
 BROKEN = "broken on purpose"
 SPREAD = 0.25
-FEWER = {"trend_nmixture": 60, "community": 40}
+FEWER = {"trend_nmixture": 60, "community": 40, "community_removals": 40}
 FEWER |= dict.fromkeys(("open_nmixture", "pradel", "recoveries", "robust_design"), 100)
 
 
@@ -44,6 +44,7 @@ def around(model, centre):
         for label in centre
         if parameters.domain.lower[parameters.labels.index(label)] == -1
     }
+    spread |= {"power": 0.05} if "power" in centre else {}  # and a Tweedie's within 1.1 and 1.99
     priors = {
         label: dist.LogNormal(np.log(value), spread[label])
         if positive[label]
@@ -91,9 +92,12 @@ def effect(formula, sites, **hyperparameters):
     rng, design = np.random.default_rng(0), importlib.import_module("tests.cases._surveys").design
     east, north, x = rng.uniform(-1, 1, (3, sites))
     columns = {"east": east, "north": north, "x": 2 * x, "t": np.arange(sites) % 20}
+    columns |= {"kind": np.resize([*"abc"], sites), "wave": np.arange(sites) % 4}
+    columns |= {"across": east[np.arange(sites) // 4], "up": north[np.arange(sites) // 4]}
     survey = je.Survey(design(sites=sites).y, columns | {"group": np.arange(sites) // 4})
     model = je.removal(survey, formula)
     known = {"abundance[Intercept]": 1.5, "abundance[x]": 0.2, "detection[Intercept]": 0.2}
+    known |= {"abundance[east]": 0.1, "abundance[north]": -0.1}
     centre = {
         label: known.get(label) or hyperparameters[label.split("[")[0].removeprefix("abundance_")]
         for label in model.labels
@@ -128,6 +132,23 @@ def blockwise(name):
         return truth | {"richness": exist.sum()}, pooled
 
     return Case(draw, **settings)
+
+
+def other_counts(mixture, **extras):
+    model = importlib.import_module("tests.cases.counts")
+    return by_simulator(
+        cases.model("counts", mixture=mixture), model.TRUTH | extras, replicates=100
+    )
+
+
+def factors(model, loading_sd):
+    """The simulator draws the scores and the loadings from their priors."""
+    survey = importlib.import_module("tests.cases.community").design(30, 8, 3)
+    model = je.community(survey, model=model, factors=1)
+    centre = {label: 0.5 if "sd" in label else 0.3 for label in model.labels} | {
+        "loading_sd": loading_sd
+    }
+    return by_simulator(model, centre, methods=("nuts",), ml=False, replicates=100)
 
 
 def jolly_seber():
@@ -213,4 +234,13 @@ CASES |= {
     "blockwise, rare species": functools.partial(blockwise, "species"),
     "blockwise, a pool": functools.partial(blockwise, "pool"),
     BROKEN: broken,
+    "counts, negative binomial": functools.partial(other_counts, "negbin", dispersion=0.5),
+    "counts, Tweedie": functools.partial(other_counts, "tweedie", dispersion=1.5, power=1.5),
+    "rw for each level": functools.partial(effect, "~ rw(t, by=kind)", 120, sd=0.25),
+    "surface": functools.partial(effect, "~ s(east, north, k=15)", 120, sd=0.4),
+    "gp in time": functools.partial(
+        effect, "~ gp(across, up, time=wave)", 120, sd=0.6, range=0.4, rho=0.5
+    ),
+    "factors, occupancy": functools.partial(factors, "occupancy", 1.0),
+    "factors, counts": functools.partial(factors, "counts", 0.5),
 }

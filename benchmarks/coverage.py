@@ -134,6 +134,26 @@ def effects(rng, visit_sd=0.0, visits=8):
     return fit, found | {"occupied sites": (fit.latent_total(draws=400), z.sum())}
 
 
+def trend(rng, formula="~ season + (1|site)", mixture="poisson"):
+    """Sites differ lastingly, and the richer ones are more often left out of later seasons."""
+    level, index = rng.normal(1, 0.8, (100, 1)), np.exp(np.linspace(0, -0.5, 5))
+    y = rng.poisson(np.exp(level) * index) * 1.0
+    y[rng.uniform(size=y.shape) < np.linspace(0, 0.5, 5) * (level > 1)] = np.nan
+    fit = je.counts(je.Survey(y[..., None]), formula, mixture).mle()
+    return fit, {"change": (fit.summary().loc[["abundance[season[T.5]]"]], -0.5)}
+
+
+def availability(rng, phi=0.6, shape=None):
+    m = rng.poisson(2.4 / phi * (1 if shape is None else rng.gamma(shape, 1 / shape, 80)), 80)
+    present = rng.binomial(m[:, None], phi, (80, 3))
+    y = rng.multinomial(present, [0.5, 0.25, 0.125, 0.125])[..., :3]
+    fit = je.removal(je.Survey(y), availability="~ 1").mle()
+    return fit, {
+        "superpopulation": (fit.predict("abundance"), 2.4 / phi),
+        "available": (fit.predict("available"), 2.4),
+    }
+
+
 # Each case's function, its options, its replicates, and whether its analysis is sound.
 CASES = {
     "occupancy": (occupancy, {}, 400, True),
@@ -158,6 +178,11 @@ CASES = {
     "crossed effects, 15 visits": (effects, {"visit_sd": 0.7, "visits": 15}, 100, True),
     "smooth, straight": (smooth, {}, 200, True),
     "smooth, slight bend": (smooth, {"bend": 0.25}, 200, True),
+    "trend": (trend, {}, 100, True),
+    "trend, no site effect": (trend, {"formula": "~ season", "mixture": "negbin"}, 100, False),
+    "availability": (availability, {}, 200, True),
+    "availability, low": (availability, {"phi": 0.1}, 100, False),  # it lies on a ridge
+    "availability, clumped": (availability, {"shape": 2}, 100, False),
 }
 
 

@@ -28,6 +28,10 @@ _OPTIONS = {
         "autoregression": {"occupancy": "~ x + ar1(group)"},
         "walk": {"occupancy": "~ x + rw(group)"},
         "field": {"occupancy": "~ x + gp(east, north)"},
+        "walks": {"occupancy": "~ x + sex + rw(group, by=sex)"},
+        "smooths": {"occupancy": "~ s(x, by=sex)"},
+        "surface": {"occupancy": "~ x + s(east, north, k=12)"},
+        "changing": {"occupancy": "~ x + gp(spot, north, time=wave)"},
     },
     "nmixture": {
         "negbin": {"mixture": "negbin"},
@@ -35,6 +39,17 @@ _OPTIONS = {
         "betabinomial": {"counts": "betabinomial"},
         "truncated": {"max_n": 60},
     },
+    "counts": {
+        "negbin": {"mixture": "negbin"},
+        "zip": {"mixture": "zip"},
+        "tweedie": {"mixture": "tweedie"},
+        "grouped": {"abundance": "~ x + (1|site)"},
+    },
+    "removal": {"negbin": {"mixture": "negbin"}, "intervals": {"intervals": [1, 1, 2, 3]}},
+    "multinomial_nmixture": {"zip": {"mixture": "zip"}},
+    "available_counts": {"held": {"hold": {"availability": {"season == 2": 0.5}}}},
+    "available_removals": {"grouped": {"availability": "~ (1|group)"}},
+    "community_removals": {"factors": {"factors": 1}},
     "dynamic_occupancy": {
         "held": {"hold": {"colonization": {"season == 2": 0.3}}},
         "grouped": {"persistence": "~ (1|group)"},
@@ -73,7 +88,10 @@ _OPTIONS = {
     "detection_function": {
         "adjusted": {"detection": "~ 1", "key": "half-normal", "adjustment": "cosine", "terms": 1}
     },
-    "distance_sampling": {"negbin": {"mixture": "negbin", "key": "half-normal"}},
+    "distance_sampling": {
+        "negbin": {"mixture": "negbin", "key": "half-normal"},
+        "tweedie": {"mixture": "tweedie", "key": "half-normal"},
+    },
 }
 
 
@@ -118,11 +136,12 @@ def _seasons(data):
 
 
 _OPEN = ("cjs", "multistate", "jolly_seber", "pradel", "robust_design")
+_COUNTED = ("counts", "removal", "multinomial_nmixture", "community_removals")
 _DATA = {
     "gaps": (_gaps, ("community", "cooccurrence", "multistate_occupancy", "cjs", "multistate")),
     "losses": (_losses, (*_OPEN, "closed_capture")),
     "uneven": (_uneven, (*_OPEN, "known_fate", "recoveries")),
-    "seasons": (_seasons, ("occupancy", "nmixture", "royle_nichols", "community")),
+    "seasons": (_seasons, ("occupancy", "nmixture", "royle_nichols", "community", *_COUNTED)),
 }
 VARIANTS = [f"{name}-{each}" for name, own in _OPTIONS.items() for each in own]
 VARIANTS += [f"{name}-{each}" for each, (_, names) in _DATA.items() for name in names]
@@ -163,6 +182,8 @@ def model(name):
         sex=lambda k: np.array(["F", "M"])[k % 2],
         east=lambda k: 1.0 * (k % 11),
         north=lambda k: 1.0 * (k // 11),
+        spot=lambda k: 5.0 * (k % 2),
+        wave=lambda k: k % 3,
     )
     return rebuilt(usual, _DATA[variant][0](data) if variant in _DATA else data, **options(name))
 

@@ -118,8 +118,8 @@ def test_empty_sites_visits_and_seasons_change_nothing(name):
     if (fit := maximum(name)) is None or isinstance(fit.data, je.SpatialCaptures):
         return
     axes = {"site", "season", "visit", "sample", "animal"} & {*fit._spec.data.cells.axes}
-    # There, a visit is one of the histories that the call lists.
-    axes -= {"visit"} if name.startswith("multinomial") else set()
+    # There, a visit is one of the histories or intervals that the call lists.
+    axes -= {"visit"} if name.startswith("multinomial") or "intervals" in name else set()
     data = fit.data
     for axis in sorted(axes):
         data = padded(data, axis)
@@ -149,6 +149,9 @@ def test_the_pointwise_likelihoods_add_up_to_1(name):
         return
     if {"by", "pool", "factors", "initial"} & options.keys():  # their units are not all alike
         return
+    if options.get("mixture") == "tweedie":  # it has a density
+        return
+    options = options | ({"intervals": [1, 3]} if "intervals" in options else {})
     spec = rebuilt(case.alike(), **options)._spec
     point = somewhere(spec)
     spec = spec.with_data(spec.simulate(np.random.default_rng(0), point))

@@ -60,12 +60,12 @@ class OfSpecies(MeanSimulator[Data], Derives[Data], BySample):
         own: About = self.family.about(stacked(data))
         more = {"correlation": plots.CORRELATION} if self.factors else {}
         return own._replace(
-            title=f"{own.title}, of a community",
+            title="Community model",
             summary=f"{own.summary} Each species has coefficients of its own, from a distribution "
             "that the community shares.",
             papers=(*own.papers, papers.COMMUNITY),
             options={
-                "model": own.title,
+                "of": own.title,
                 **own.options,
                 **(self.factors.options if self.factors else {}),
             },

@@ -109,14 +109,14 @@ def test_every_call_that_a_refusal_suggests_takes_the_surveys_axes(model, drop, 
         return
     calls = [f"{model}({x})" for x in re.findall(r"Pass (survey\.sel\(.*?\))", advice)]
     calls += re.findall(r"the counts with (.*\))\.", advice)
-    calls += [f"{x}(survey)" for x in re.findall(r"(?:or use|mixture or|pancy or) (\w+)", advice)]
+    calls += re.findall(r"or use (.*\))\.", advice)
     assert calls or "at least two species" in advice
     for call in calls:
         try:
             eval(f"je.{call}", {"je": je, "survey": survey})
         except je.DataError as error:
             # Only the model that was asked for may go on to object to the counts themselves.
-            assert call.startswith(model)
+            assert call.startswith((model, f'community(survey, model="{model}")'))
             assert "needs a survey of" not in str(error)
 
 

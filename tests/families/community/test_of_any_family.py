@@ -13,6 +13,7 @@ from jaxeco.core.protocols import LatentStates
 from jaxeco.core.specification import Point
 from jaxeco.data.base import as_dataset, records_of
 from tests import monitoring
+from tests.families.community import intercepts
 
 NAMES, SITES = ["wren", "tit", "jay"], 9
 
@@ -229,19 +230,40 @@ def test_every_method_answers(name, factors, tmp_path):
         )
 
 
-@pytest.mark.release
-@pytest.mark.filterwarnings("ignore:Overdispersion")
-@pytest.mark.parametrize(
-    ("name", "variances"),
-    [
-        ("community_counts", {"abundance": 100, "detection": 2.72}),
-        ("community_distances", {"density": 100, "detection": 100}),
-    ],
-)
-def test_spabundances_posteriors(name, variances, field_data):
-    """Its chains had not converged, so its means hold only to half an SD."""
+def beside_spabundance(name, variances, folder):
+    """A fit under its priors, and how many of its SDs each mean is from its own."""
     build = getattr(monitoring, name)
-    fit = build(field_data, priors=monitoring.peers_priors(build(field_data), variances)).sample()
+    fit = build(folder, priors=monitoring.peers_priors(build(folder), variances)).sample()
     peer = pd.DataFrame(monitoring.PEERS[name]["community"]).T
     peer = peer.iloc[np.argsort(peer.index.str.contains("_sd"), kind="stable")]
-    np.testing.assert_allclose((fit.coef.to_numpy() - peer["mean"]) / peer["sd"], 0, atol=0.5)
+    return fit, (fit.coef - peer["mean"].to_numpy()) / peer["sd"].to_numpy()
+
+
+@pytest.mark.release
+def test_the_community_of_distances(field_data):
+    """spAbundance's chains had not converged, so its means hold only to half an SD."""
+    variances = {"density": 100, "detection": 100}
+    assert beside_spabundance("community_distances", variances, field_data)[1].abs().max() < 0.5
+
+
+@pytest.mark.release
+def test_the_community_of_counts(field_data):
+    """spAbundance's chains had not crossed the rare species' ridges, so quadrature judges those."""
+    variances = {"abundance": 100, "detection": 2.72}
+    fit, apart = beside_spabundance("community_counts", variances, field_data)
+    means = ["abundance[Intercept]", "detection[Intercept]"]
+    ridge = [*means, "abundance_sd[species]", "detection_sd[species]"]
+    assert apart.drop(ridge).abs().max() < 0.5
+    table = pd.read_csv(field_data / "hubbard_brook_counts.csv")
+    elev = (table["elevation"] - 600) / 150
+    covariates = {
+        "abundance": {"elev": elev, "I(elev^2)": elev**2},
+        "detection": {"day": (table["day"] - 170) / 10, "tod": (table["tod"] - 450) / 80},
+    }
+    effects = pd.Series(fit._points.effects.mean(0))
+    own = {x.label: effects[x.span].set_axis(x.levels) for x in fit._spec.effect_terms}
+    for column, (part, values) in zip(("state", "visit"), covariates.items(), strict=True):
+        slopes = {x: fit.coef[f"{part}[{x}]"] + own[f"{part}[{x}|species]"] for x in values}
+        table[column] = sum(table["species"].map(slopes[x]) * values[x] for x in values)
+    errors = (intercepts.posterior_means(table) - fit.coef[ridge]) / fit.se[ridge]
+    assert errors.abs().max() < 0.3  # holding the slopes is itself an approximation
