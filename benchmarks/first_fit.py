@@ -42,9 +42,7 @@ def _crossed():
     rng = np.random.default_rng(0)
     x, g, h = rng.normal(size=600), rng.integers(30, size=600), rng.integers(12, size=600)
     rate = np.exp(1 + 0.4 * x + rng.normal(0, 0.5, 30)[g] + rng.normal(0, 0.3, 12)[h])
-    return je.Survey(
-        rng.binomial(rng.poisson(rate)[:, None], 0.5, (600, 3)), {"x": x, "g": g, "h": h}
-    )
+    return je.Survey(rng.binomial(rng.poisson(rate)[:, None], 0.5, (600, 3)), {"x": x, "g": g, "h": h})
 
 
 def crossed():
@@ -78,13 +76,12 @@ def tits(name):
 
 
 def dolphins():
-    segments = pd.read_csv(data.path("gulf_dolphin_segments.csv"), index_col="Sample.Label")
-    groups = pd.read_csv(data.path("gulf_dolphin_observations.csv"))["Sample.Label"].value_counts()
-    y = groups.reindex(segments.index, fill_value=0).to_numpy()[:, None]
-    survey = je.Survey(
-        y, segments.rename(columns={"x": "east", "y": "north"}).reset_index(drop=True)
-    )
-    yield "gp", lambda: je.counts(survey, "~ offset(log(Effort)) + gp(east, north)").mle()
+    """Groups of dolphins on 387 segments of line."""
+    segments = pd.read_csv(data.path("gulf_dolphin_segments.csv"))
+    groups = pd.read_csv(data.path("gulf_dolphin_observations.csv"))[["Sample.Label", "distance"]]
+    table = segments.drop(columns="Transect.Label").merge(groups, how="left")
+    lines = je.Transects(table, "line", "Sample.Label", 7848, effort="Effort", effort_unit="m")
+    yield "gp", lambda: je.distance_sampling(lines, "~ gp(x, y)").mle()
 
 
 def community_trend():
@@ -98,9 +95,7 @@ def open_total():
     n = [rng.poisson(6, 300)]
     for _ in range(9):
         n.append(rng.binomial(n[-1], 0.7) + rng.poisson(1.8, 300))
-    fit = je.open_nmixture(
-        je.Survey(rng.binomial(np.transpose(n)[..., None], 0.5, (300, 10, 3)))
-    ).mle()
+    fit = je.open_nmixture(je.Survey(rng.binomial(np.transpose(n)[..., None], 0.5, (300, 10, 3)))).mle()
     yield "latent_total", fit.latent_total
 
 
