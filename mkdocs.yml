@@ -48,6 +48,7 @@ nav:
       - models/multistate-occupancy.md
       - models/time-to-detection.md
   - Models of counts:
+      - models/counts.md
       - models/nmixture.md
       - models/site-nmixture.md
       - models/royle-nichols.md
@@ -55,6 +56,7 @@ nav:
       - models/multinomial-nmixture.md
       - models/trend-nmixture.md
       - models/open-nmixture.md
+      - models/availability.md
   - Distance sampling:
       - models/distance-sampling.md
       - models/detection-function.md
