@@ -42,7 +42,9 @@ def _crossed():
     rng = np.random.default_rng(0)
     x, g, h = rng.normal(size=600), rng.integers(30, size=600), rng.integers(12, size=600)
     rate = np.exp(1 + 0.4 * x + rng.normal(0, 0.5, 30)[g] + rng.normal(0, 0.3, 12)[h])
-    return je.Survey(rng.binomial(rng.poisson(rate)[:, None], 0.5, (600, 3)), {"x": x, "g": g, "h": h})
+    return je.Survey(
+        rng.binomial(rng.poisson(rate)[:, None], 0.5, (600, 3)), {"x": x, "g": g, "h": h}
+    )
 
 
 def crossed():
@@ -95,7 +97,9 @@ def open_total():
     n = [rng.poisson(6, 300)]
     for _ in range(9):
         n.append(rng.binomial(n[-1], 0.7) + rng.poisson(1.8, 300))
-    fit = je.open_nmixture(je.Survey(rng.binomial(np.transpose(n)[..., None], 0.5, (300, 10, 3)))).mle()
+    fit = je.open_nmixture(
+        je.Survey(rng.binomial(np.transpose(n)[..., None], 0.5, (300, 10, 3)))
+    ).mle()
     yield "latent_total", fit.latent_total
 
 

@@ -134,7 +134,7 @@ def test_collapsing_padding_and_row_order_change_no_likelihood(name, x64):
     counted = np.asarray(inputs.weights) > 0
     assert len(counted) > 2 * len(rows), "there is padding"
     # Each species has effects of its own, and each sample a place in the one list of distances.
-    assert counted.sum() < len(rows) or name in ("community", "distance_sampling")
+    assert counted.sum() < len(rows) or name.startswith(("community", "distance_sampling"))
     values = np.pad(point.values, (0, len(inputs.held) - len(point.values)))
     terms = jax.jit(density.loglik_terms, static_argnums=0)(
         structure, inputs, values, somewhere(other).effects

@@ -22,7 +22,9 @@ def _formulas(terms):
 def survey(arrays):
     y, visit = arrays["y"], arrays["visit"]
     if y.ndim == 4:  # species x sites x seasons x visits
-        visit = {name: xr.DataArray(x, dims=("site", "season", "visit")) for name, x in visit.items()}
+        visit = {
+            name: xr.DataArray(x, dims=("site", "season", "visit")) for name, x in visit.items()
+        }
         y = xr.DataArray(y, dims=("species", "site", "season", "visit"))
         return je.Survey(y, arrays["site"], arrays["season"], visit)
     if y.ndim == 3:

@@ -160,7 +160,7 @@ def _marks(name):
 ALL = [pytest.param(name, marks=_marks(name)) for name in (*cases.NAMES, *VARIANTS)]
 
 
-def rebuilt(model, data=None, **changes):
+def rebuilt(model, data=None, /, **changes):
     recipe = model._spec.recipe
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", je.FitWarning)

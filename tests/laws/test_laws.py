@@ -170,6 +170,8 @@ def test_clustered_copies_multiply_totals_and_their_errors(name):
     model = subjects.model(name)
     if model._spec.effects or model._spec.family.units not in ("sites", "animals", "nests"):
         return  # copies would share their effects, or a region whose size is given
+    if model._spec.recipe.options.get("site"):
+        return  # copies of a sample would be more periods of its site
     try:
         one, three = (
             fitted(
@@ -229,6 +231,9 @@ def test_respelling_a_formula_or_new_rows_changes_nothing(name):
     other = fitted(rebuilt(fit.model, **respelled(options)))
     assert other.aic == pytest.approx(fit.aic, abs=1e-4)
     averaged = je.rank({"one": fit, "other": other}).coefficients()["estimate"]
+    # The two tie, so either may lend its spelling.
+    ours = {each.casefold(): each for each in fit.coef.index}
+    averaged = averaged.rename(lambda each: ours.get(each.casefold(), each))
     known = fit.se[averaged.index].notna()
     np.testing.assert_allclose(averaged[known], fit.coef[averaged.index][known], atol=2e-3)
 

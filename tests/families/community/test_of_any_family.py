@@ -220,7 +220,7 @@ def test_every_method_answers(name, factors, tmp_path):
         assert fit.latent_total(draws=8).index.names[0] == "species"
         assert fit.gof(2, by="species").index.tolist() == NAMES
         assert "co-occurrence" in fit.gof(2).index
-        assert len(fit.residuals(simulations=5)) == len(fit.fitted())
+        assert len(fit.residuals(by="observation", simulations=20)) == len(fit.fitted())
         assert type(fit.simulate()) is type(fit.data)
         fit.report(tmp_path / "fit.html")
         plt.close("all")
