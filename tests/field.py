@@ -49,8 +49,8 @@ def crossbill_dynamic(folder):
         )
 
 
-def assert_matches_peer(name, loglik, coef, se):
-    peer = PEERS[name]
+def assert_matches_peer(name, loglik, coef, se, peers=PEERS):
+    peer = peers[name]
     their_coef, their_se = (np.array(list(peer[key].values())) for key in ("coef", "se"))
     np.testing.assert_allclose(loglik, peer["loglik"], rtol=0, atol=1e-3)
     np.testing.assert_allclose((np.asarray(coef) - their_coef) / their_se, 0, atol=0.02)

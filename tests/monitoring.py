@@ -3,7 +3,6 @@
 import json
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
 
 import jaxeco as je
@@ -44,14 +43,6 @@ def multiscale(folder):
     path = folder / "multiscale_simulated.csv"
     survey = je.Survey.from_long(path, "y", "site", "visit", season="period")
     return je.occupancy(survey, "~ habitat", "~ wind", availability="~ season")
-
-
-def assert_matches(name, loglik, coef, se):
-    peer = PEERS[name]
-    their_coef, their_se = (np.array(list(peer[key].values())) for key in ("coef", "se"))
-    np.testing.assert_allclose(loglik, peer["loglik"], rtol=0, atol=1e-3)
-    np.testing.assert_allclose((np.asarray(coef) - their_coef) / their_se, 0, atol=0.02)
-    np.testing.assert_allclose(se, their_se, rtol=0.02)
 
 
 def peers_priors(model, variances):

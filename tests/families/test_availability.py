@@ -13,6 +13,7 @@ from jaxeco.core.specification import Point
 from jaxeco.data.base import as_dataset, records_of
 from tests import monitoring
 from tests.derivatives import assert_derivatives
+from tests.field import assert_matches_peer
 
 NAN = np.nan
 Y = np.array(
@@ -88,8 +89,12 @@ def assert_enumerated(spec, point, joint):
 
 
 def _marks(kind, mixture, available, listed):
-    usual = {"nmixture": "negbin", "removal": "zip"}.get(kind, "poisson") == mixture
-    return pytest.mark.slow if usual and listed != available else pytest.mark.release
+    usual = {
+        ("nmixture", "negbin", True, False),
+        ("removal", "zip", False, True),
+        ("multinomial_nmixture", "poisson", True, False),
+    }
+    return pytest.mark.slow if (kind, mixture, available, listed) in usual else pytest.mark.release
 
 
 KINDS = "nmixture", "removal", "multinomial_nmixture"
@@ -182,7 +187,7 @@ def test_distances_match_enumeration():
     assert_enumerated(*at_values(model, values), joint)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 @pytest.mark.parametrize("key", ["half-normal", "hazard"])
 def test_exact_distances_with_one_sample_in_sight_are_plain_distance_sampling(key):
     """With a site's other samples never available, its one count is Poisson."""
@@ -235,6 +240,16 @@ def test_refusals(call, words):
         call()
 
 
+@pytest.mark.release
+def test_intervals_in_any_unit_give_one_fit_which_can_be_saved(tmp_path):
+    y = np.random.default_rng(0).poisson([3, 2.5, 1.5], (40, 3))
+    minutes, seconds = (je.removal(je.Survey(y), intervals=x * INTERVALS).mle() for x in (1, 60))
+    assert seconds.loglik == pytest.approx(minutes.loglik, abs=1e-7)
+    seconds.save(tmp_path / "fit.nc")
+    tables = (each.predict("abundance") for each in (minutes, je.load(tmp_path / "fit.nc")))
+    np.testing.assert_allclose(*tables, 1e-4)
+
+
 def test_a_pass_that_is_held_certain_is_so_however_short():
     hold = {"detection": {"visit == 1": 1}}
     spec = je.removal(je.Survey([[4, 0]]), intervals=[0.02, 1], hold=hold)._spec
@@ -245,14 +260,14 @@ def test_a_pass_that_is_held_certain_is_so_however_short():
 @pytest.mark.parametrize(
     ("name", "build", "constant"),
     [
-        pytest.param("multiscale", monitoring.multiscale, 0, marks=pytest.mark.slow),
+        pytest.param("multiscale", monitoring.multiscale, 0, marks=pytest.mark.release),
         pytest.param("warbler_removal", monitoring.warblers, -7.624619, marks=pytest.mark.slow),
         pytest.param("available_counts", monitoring.available_counts, 0, marks=pytest.mark.release),
     ],
 )
 def test_unmarkeds_fits(name, build, constant, field_data):
     fit = build(field_data).mle()
-    monitoring.assert_matches(name, fit.loglik - constant, fit.coef, fit.se)
+    assert_matches_peer(name, fit.loglik - constant, fit.coef, fit.se, monitoring.PEERS)
     if whole := monitoring.PEERS[name].get("expected_superpopulation"):
         total = fit.total("abundance").iloc[0, :2]
         np.testing.assert_allclose(total, [whole["estimate"], whole["se"]], 1e-3)
@@ -270,6 +285,6 @@ def test_the_wagtails(mixture, code, field_data):
     coef[0] += np.log(np.pi * 9)  # birds a point, and not a hectare
     if mixture == "negbin":
         coef[-1], se[-1] = -np.log(coef[-1]), se[-1] / coef[-1]
-    monitoring.assert_matches(f"wagtail_{mixture}", fit.loglik + 110.982767, coef, se)
+    assert_matches_peer(f"wagtail_{mixture}", fit.loglik + 110.982767, coef, se, monitoring.PEERS)
     available = fit.total("available")
     assert (available["se"] < 0.1 * available["estimate"]).all()

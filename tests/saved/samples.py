@@ -148,6 +148,10 @@ VARIANTS = {
     "growing": ("pradel", {"recruitment": None, "growth": "~ 1"}),
     "autoreg": ("open_nmixture", {"dynamics": "autoregressive"}),
     "activity": ("spatial_capture", {"density": "~ 1", "likelihood": "conditional"}),
+    "surfaces": (
+        "counts",
+        {"abundance": "~ s(x, I(group / 4), k=6) + rw(group, by=factor(x > 0))"},
+    ),
     "adjusted": ("detection_function", {"detection": "~ 1", "adjustment": "cosine"}),
 }
 MODELS |= {name: functools.partial(cases.model, name) for name in cases.NAMES}

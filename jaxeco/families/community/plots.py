@@ -11,6 +11,7 @@ from jaxeco.data.base import records_of
 from jaxeco.data.survey.records import SurveyRecords
 from jaxeco.errors import DataError
 from jaxeco.families.community.species import was_seen
+from jaxeco.families.community.stacking import species_of
 from jaxeco.io.colours import BLUE, RED
 from jaxeco.io.names import label
 from jaxeco.results import uncertainty, wording
@@ -87,7 +88,7 @@ def effects(
         columns = uncertainty.from_draws(totals, level)
     table = uncertainty.table(columns, list(own.levels))
     assert spec.recipe is not None
-    listed = [label(each) for each in records_of(spec.recipe.data).cells.axes["species"]]
+    listed = [label(each) for each in species_of(records_of(spec.recipe.data))]
     mean = fit.parameters(level).loc[name]
     ax.axvspan(mean["lower"], mean["upper"], color=RED, alpha=0.15, linewidth=0)
     ax.axvline(mean["estimate"], color=RED, label="community mean")

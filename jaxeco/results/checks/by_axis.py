@@ -1,5 +1,6 @@
 """A statistic of fit for each species, or for each season."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -13,13 +14,16 @@ from jaxeco.errors import DataError, choice
 from jaxeco.io.names import label
 from jaxeco.results.checks.goodness import Statistics
 
+_SITES = ("species", "site", "sample")  # the axes that a site's total keeps
+
 
 def _freeman_tukey(
-    observed: Float[np.ndarray, " sites *rest"], expected: Float[np.ndarray, " sites *rest"]
+    depth: int, observed: Float[np.ndarray, "*cells"], expected: Float[np.ndarray, "*cells"]
 ) -> float:
-    made = ~np.isnan(observed)
-    totals = (np.where(made, x, 0).reshape(len(x), -1).sum(1) for x in (observed, expected))
-    return float((np.subtract(*map(np.sqrt, totals)) ** 2).sum())
+    """Of the sums over all but the first axes."""
+    made, rest = ~np.isnan(observed), tuple(range(depth, observed.ndim))
+    one, other = (np.sqrt(np.where(made, x, 0).sum(rest)) for x in (observed, expected))
+    return float(((one - other) ** 2).sum())
 
 
 def statistics_by(spec: Specification, by: str, function: Callable[..., Any] | None) -> Statistics:
@@ -34,6 +38,8 @@ def statistics_by(spec: Specification, by: str, function: Callable[..., Any] | N
     if shown_cells(cells).listed is not None:
         raise DataError("gof: these visits are too many and uneven for by=. Test each with sel().")
     axis, latest = list(cells.axes).index(choice("by", by, axes)), dict[str, Any]()
+    depth = sum(each in _SITES and each != by for each in cells.axes)
+    measure = function or functools.partial(_freeman_tukey, depth)
 
     def at(k: int) -> Callable[[Arrays, Arrays, Any], float]:
         def statistic(eta: Arrays, extras: Arrays, data: Any) -> float:
@@ -41,7 +47,7 @@ def statistics_by(spec: Specification, by: str, function: Callable[..., Any] | N
             if latest.get("eta") is not eta or latest.get("data") is not data:
                 latest.update(eta=eta, data=data, arrays=family.compared(eta, extras, data))
             own = (each.take(k, axis) for each in latest["arrays"])
-            return float((function or _freeman_tukey)(*own))
+            return float(measure(*own))
 
         return statistic
 

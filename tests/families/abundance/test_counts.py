@@ -55,6 +55,20 @@ def test_sites_that_differ_year_after_year_are_noticed():
         je.counts(je.Survey(y), mixture="negbin").mle()
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:Overdispersion")
+def test_gof_finds_the_season_that_does_not_fit():
+    rng = np.random.default_rng(0)
+    rate = np.c_[np.full((60, 2), 4), rng.gamma(2, 2, 60)]
+    fit = je.counts(je.Survey(rng.poisson(rate)[..., None]), "~ season").mle()
+    check = fit.gof(99, by="season")
+    assert check.index[check["p_value"] <= 0.01].tolist() == ["3"]
+    largest = fit.gof(2, by="season", statistic=lambda observed, expected: observed.max())
+    np.testing.assert_array_equal(largest["observed"], fit.data.y.max((0, 2)))
+    with pytest.raises(je.DataError, match="by"):
+        fit.gof(2, by="species")
+
+
 @pytest.mark.release
 def test_the_tits(field_data):
     survey = je.Survey.from_long(field_data / "crested_tit.csv", "count", "site", season="year")

@@ -66,7 +66,7 @@ SUBJECTS = {
         DISTANCES | PERIODS | {"site": "point"},
     ),
 }
-USUAL = "removal", "counts-listed", "dynamic_occupancy", "distance_sampling-available"
+USUAL = "removal", "counts-listed", "dynamic_occupancy"
 ALL = [
     pytest.param(x, marks=pytest.mark.slow if x in USUAL else pytest.mark.release) for x in SUBJECTS
 ]
