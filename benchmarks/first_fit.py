@@ -99,7 +99,7 @@ def open_total():
         n.append(rng.binomial(n[-1], 0.7) + rng.poisson(1.8, 300))
     fit = je.open_nmixture(
         je.Survey(rng.binomial(np.transpose(n)[..., None], 0.5, (300, 10, 3)))
-    ).mle()
+    ).mle(starts=1)
     yield "latent_total", fit.latent_total
 
 

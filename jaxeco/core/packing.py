@@ -29,6 +29,7 @@ from jaxeco.kernels.visits import Listed
 from jaxeco.runtime.devices import Hardware
 
 _COLUMNS = 8
+_MANY_CELLS = 1_000  # of one unit
 _CELLS_A_UNIT = 20  # a budget's units, as predictor values
 
 
@@ -183,6 +184,9 @@ def pack(
         least *= 2
 
     def padded(count: int, least: int = 0) -> int:
+        # A dozen species with many records each are faster as sixteen, which fill a CPU's vectors.
+        full = 8 * math.ceil(count / 8)
+        least = max(least, full * (cells > _MANY_CELLS * count and 3 * full <= 4 * count))
         size = max(spec.gather(max(_bucket(count), least)))
         return count if fixed and not local else shards * math.ceil(size / shards)
 
@@ -198,21 +202,28 @@ def pack(
     for name, predictor in spec.predictors.items():
         part, designs[name] = _design(name, predictor, axes.get(predictor.grid), budget, hardware)
         parts.append(part)
-    shared = _unsplit(dict(spec.observed.shared), hardware)
+    sampling = budget.entries == MANY_GRADIENTS.entries
+
+    def lay_shared(each: Any) -> Any:
+        placed = isinstance(each, Transform) and sampling
+        return _transforms(each, hardware, sampling=True) if placed else _unsplit(each, hardware)
+
+    shared = jax.tree.map(lay_shared, dict(spec.observed.shared), is_leaf=_is_transform)
     blocks = spec.blocks and _block_arrays(spec.blocks, units)
-    transforms = _transforms(spec, hardware, sampling=budget.entries == MANY_GRADIENTS.entries)
+    transforms = _transforms(transforms_of(spec.effects), hardware, sampling=sampling)
     structure, numbers = _parameters(spec, tuple(parts))
     return structure, Inputs(designs, obs, shared, blocks, transforms, *numbers)
 
 
-def _transforms(
-    spec: Specification, hardware: Hardware, *, sampling: bool
-) -> tuple[Transform, ...]:
+def _is_transform(thing: Any) -> bool:
+    return isinstance(thing, Transform)
+
+
+def _transforms(given: Any, hardware: Hardware, *, sampling: bool) -> Any:
     """They keep their own precision, like the small vectors."""
-    place = functools.partial(hardware.place, split=False, local=False)
-    return jax.tree.map(
-        place, tuple(x.for_samplers() if sampling else x for x in transforms_of(spec.effects))
-    )
+    if sampling:
+        given = jax.tree.map(lambda each: each.for_samplers(), given, is_leaf=_is_transform)
+    return jax.tree.map(functools.partial(hardware.place, split=False, local=False), given)
 
 
 def _parameters(spec: Specification, parts: tuple[PartShape, ...]) -> tuple[Structure, tuple]:

@@ -13,6 +13,7 @@ from jaxeco.data.transects.transects import Transects
 from jaxeco.errors import DataError, recording
 from jaxeco.io.names import label
 from jaxeco.model import Model, specification_of
+from jaxeco.runtime.meters import working
 
 P = ParamSpec("P")
 
@@ -72,7 +73,7 @@ def constructor(
                     'transects.sel(species=...), use community with model="distance_sampling", or '
                     "pool them by leaving species= out of Transects."
                 )
-            with recording() as said:
+            with working("building the model"), recording() as said:
                 model = function(*args, **kwargs)
             kept = {key: _kept(value) for key, value in options.items()}
             recipe = Recipe(name, data, kept, functools.partial(_specify, name))

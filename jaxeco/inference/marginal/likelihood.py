@@ -8,7 +8,6 @@ other way, so the programs here serve every formula on one data set. The host do
 is linear in the parameters theta and in the random effects b.
 """
 
-import functools
 import math
 from collections.abc import Callable
 from dataclasses import replace
@@ -24,60 +23,59 @@ from jaxeco.core.density import Inputs, Structure
 from jaxeco.core.design import Design
 from jaxeco.core.protocols import Mirrored
 from jaxeco.inference.problem import Problem
+from jaxeco.runtime.devices import stop_if_told
+from jaxeco.runtime.lanes import in_lanes
 from jaxeco.runtime.programs import Program
 
 Flat = Float[np.ndarray, "... size"]
 Terms = Float[np.ndarray, "... units+1"]  # each unit's log-likelihood, and then the study's term
 # Up to this size of x, a program of higher order does a lower one's work too, and is compiled once.
 _SMALL = 4_000
-_BATCH, _MOST_ROWS = 16_000, 32  # numbers, and points, in one call
+# In one call: the numbers of x, for values or gradients and for higher orders; and the points.
+_BATCH, _MOST_ROWS = (16_000, 3_000), 32
 
 
-def _terms(structure: Structure, inputs: Inputs, x: Array) -> Array:
-    x = x.astype(inputs.weights.dtype)
-
-    def take(shapes: Any) -> dict[str, Array]:
-        nonlocal x
-        arrays = {}
-        for name, shape in shapes:
-            arrays[name], x = x[: math.prod(shape)].reshape(shape), x[math.prod(shape) :]
-        return arrays
-
+def _shapes(structure: Structure) -> list[list[tuple[str, tuple[int, ...]]]]:
+    """The arrays of x, in order: the predictors, the same with no effects, and the extras."""
     parts = [(part.name, part.shape) for part in structure.parts]
-    eta, fixed = take(parts), take(parts if isinstance(structure.family, Mirrored) else ())
-    extras = take(structure.extras)
-    extras |= {} if structure.nuisance is None else take([("nuisance", structure.nuisance)])
-    return jnp.append(*density.terms_given(structure, inputs, eta, fixed, extras))
+    nuisance = [] if structure.nuisance is None else [("nuisance", structure.nuisance)]
+    return [parts, parts * isinstance(structure.family, Mirrored), [*structure.extras, *nuisance]]
 
 
-@functools.partial(Program, loop=True)
+@Program
 def _derivatives(
     static: tuple[Structure, int], inputs: Inputs, count: Array, rows: tuple[Array, ...]
-) -> tuple[Array, ...]:
+) -> tuple[list[Array], ...]:
     """The terms, and the derivatives of their weighted sum up to an order, at `count` of the rows.
 
-    A row is x, the weights, and a direction for each order past the first.
+    A row is x, the weights, and a direction for each order past the first. A result comes in
+    pieces, which lie end to end.
     """
-    structure, order = static
+    (structure, order), dtype = static, inputs.weights.dtype
+    shapes = [shape for each in _shapes(structure) for _, shape in each]
 
-    def up_to(order: int, x: Array, *given: Array) -> tuple[Array, ...]:
+    # Slices and pads do not vectorise, so they stay outside all that is differentiated.
+    def split(x: Array) -> list[Array]:
+        pieces = jnp.split(x.astype(dtype), np.cumsum([math.prod(each) for each in shapes])[:-1])
+        return [each.reshape(shape) for each, shape in zip(pieces, shapes, strict=True)]
+
+    def terms(x: list[Array]) -> Array:
+        pieces = iter(x)
+        named = ({name: next(pieces) for name, _ in each} for each in _shapes(structure))
+        return jnp.append(*density.terms_given(structure, inputs, *named))
+
+    def up_to(order: int, x: list[Array], *given: Array) -> tuple[Any, ...]:
         if order == 0:
-            return (_terms(structure, inputs, x),)
+            return ([terms(x)],)
         if order == 1:
-            terms, pull = jax.vjp(functools.partial(_terms, structure, inputs), x)
-            return terms, pull(given[0])[0]
-        lower, change = jax.jvp(lambda x: up_to(order - 1, x, *given[:-1]), (x,), (given[-1],))
+            value, pull = jax.vjp(terms, x)
+            return [value], pull(given[0])[0]
+        lower, change = jax.jvp(
+            lambda x: up_to(order - 1, x, *given[:-1]), (x,), (split(given[-1]),)
+        )
         return *lower, change[-1]
 
-    if len(rows[0]) == 1:
-        return tuple(each[None] for each in up_to(order, *(each[0] for each in rows)))
-
-    def fill(k: Array, results: tuple[Array, ...]) -> tuple[Array, ...]:
-        row = up_to(order, *(each[k] for each in rows))
-        return tuple(whole.at[k].set(each) for whole, each in zip(results, row, strict=True))
-
-    terms = jnp.zeros((len(rows[0]), len(inputs.weights) + 1))
-    return jax.lax.fori_loop(0, count, fill, (terms, *[jnp.zeros_like(rows[0])] * order))
+    return in_lanes(lambda row: up_to(order, split(row[0]), *row[1:]), rows, count)
 
 
 @Program
@@ -186,6 +184,12 @@ class Layout:
         return total
 
 
+def _aligned(rows: int, columns: int) -> np.ndarray:
+    """Zeros that a CPU's program can read where they lie, with no copy."""
+    room = np.zeros(rows * columns + 8)
+    return room[-room.ctypes.data % 64 // 8 :][: rows * columns].reshape(rows, columns)
+
+
 class Likelihood:
     """The programs, on a problem's data."""
 
@@ -201,7 +205,7 @@ class Likelihood:
         if problem.hardware.mesh is None:
             with jax.enable_x64(True):
                 self._inputs = jax.device_put(self._inputs)
-        self._rows = int(np.clip(_BATCH // self.layout.size, 1, _MOST_ROWS))
+        self.small = self.layout.size <= _SMALL
         self._ones, self._programs = np.ones(self.layout.units + 1), dict[int, Any]()
 
     def remember(self, name: Any, compute: Callable[[], Any]) -> Any:
@@ -222,7 +226,8 @@ class Likelihood:
         """It and the rows that it reads, which are kept since new memory costs more than a call."""
         if order not in self._programs:
             sizes = self.layout.size, len(self._ones), self.layout.size, self.layout.size
-            rows = tuple(np.zeros((self._rows, each)) for each in sizes[: order + 1])
+            count = np.clip(_BATCH[order > 1] // self.layout.size, 1, _MOST_ROWS)
+            rows = tuple(_aligned(count, each) for each in sizes[: order + 1])
             program = _derivatives.prepare(
                 (self._structure, order), self._inputs, np.array(0), rows
             )
@@ -231,21 +236,27 @@ class Likelihood:
 
     def _call(self, *arrays: np.ndarray) -> list[np.ndarray]:
         order, shape = len(arrays) - 1, np.broadcast(*(each[..., 0] for each in arrays)).shape
-        program, rows = self._program(order | 1 if self.layout.size <= _SMALL else order)
-        count, size = math.prod(shape), self._rows
+        program, rows = self._program(order | self.small)
+        count, size = math.prod(shape), len(rows[0])
         results = [np.empty((count, x)) for x in (len(self._ones), *[self.layout.size] * order)]
-        # Each argument's own rows, and which of them every result has.
-        stacks = [np.ascontiguousarray(each).reshape(-1, each.shape[-1]) for each in arrays]
+        stacks = [each.reshape(-1, each.shape[-1]) for each in arrays]
+        # Which of its own rows an argument gives each result, where it has only some of the axes.
         indices = [
-            (np.arange(len(stack)).reshape(each.shape[:-1]) + np.zeros(shape, int)).ravel()
-            for stack, each in zip(stacks, arrays, strict=True)
+            None
+            if len(stack) in (1, count)
+            else (np.arange(len(stack)).reshape(x.shape[:-1]) + np.zeros(shape, int)).ravel()
+            for stack, x in zip(stacks, arrays, strict=True)
         ]
         with jax.enable_x64(True):
             for first in range(0, count, size):
-                some = min(size, count - first)
+                stop_if_told()
+                here = slice(first, first + (some := min(size, count - first)))
                 for row, stack, index in zip(rows, stacks, indices, strict=False):
-                    stack.take(index[first : first + some], 0, row[:some], "clip")
+                    row[:some] = (
+                        stack if len(stack) == 1 else stack[here if index is None else index[here]]
+                    )
                 outputs = program(self._inputs, np.array(some), rows)[0]
-                for whole, each in zip(results, outputs, strict=False):
-                    whole[first : first + some] = np.asarray(each)[:some]
+                for whole, pieces in zip(results, outputs, strict=False):
+                    flat = [np.asarray(each).reshape(size, -1)[:some] for each in pieces]
+                    np.concatenate(flat, 1, whole[here])
         return [each.reshape(*shape, each.shape[-1]) for each in results]

@@ -14,6 +14,7 @@ from jaxeco.core.specification import Point, Specification
 from jaxeco.inference.marginal.marginal import Integration
 from jaxeco.inference.mcmc import target
 from jaxeco.inference.mcmc.blockwise import Blockwise
+from jaxeco.inference.mcmc.centred import centring
 from jaxeco.inference.mcmc.chains import Run
 from jaxeco.inference.mcmc.hamiltonian import Chees, Nuts, tune_chees
 from jaxeco.inference.mcmc.pilot import pilot
@@ -25,7 +26,7 @@ from jaxeco.inference.mcmc.target import Target, TargetData
 from jaxeco.inference.optimise.mode import Mode
 from jaxeco.inference.optimise.search import find_maxima
 from jaxeco.inference.problem import Problem, build_problem
-from jaxeco.runtime.devices import Hardware, default_device
+from jaxeco.runtime.devices import Hardware, accelerated
 
 _BLIND_WARMUP, _WIDE_WARMUP = 1_000, 500
 _DISPERSION = 2.0
@@ -51,7 +52,6 @@ class RunOptions(NamedTuple):
 
     hardware: Hardware
     vectorize: bool | None
-    progress: bool | None
     checkpoint: Checkpoint | None = None
 
 
@@ -144,7 +144,7 @@ def new_run(
     seeds = np.array([stream.generate_state(2) for stream in streams[1:]])
     vectorize, coordinates = options.vectorize, target.coordinates(problem)
     if vectorize is None:
-        vectorize = default_device().platform != "cpu"
+        vectorize = accelerated()
     if options.hardware.mesh is None:
         with jax.enable_x64(True):
             data, settings = jax.device_put((data, settings))
@@ -214,7 +214,9 @@ def sample(
             preconditioner, single=config.update == "single", thin=config.thin
         )
     if config.method == "blocks" and spec.blocks is not None:
+        assert data.reparameterisation is not None
         sizes = np.full(1 + len(spec.blocks.members), 0.5)
+        settings = settings, centring(problem, data.reparameterisation, laplace.mode.root)
     sampler = _SAMPLERS[config.method](density)
     if config.method == "nuts" and laplace.mode.converged and spec.effect_count >= _MANY_EFFECTS:
         sampler = Nuts(density, rotating=True)
@@ -236,7 +238,6 @@ def sample(
         0 if config.method == "chees" else warmup,
         config.draws,
         adapt_head=True,
-        bar=options.progress,
         checkpoint=options.checkpoint,
     )
     del record["model"]
