@@ -23,11 +23,9 @@ NEVER = -1e4  # stands for log 0
 
 def log_ratios(y: Int[np.ndarray, "periods visits"], steps: int) -> Float[np.ndarray, "periods k"]:
     """log(a_K+1 / a_K) from K_0 on. A visit's count is d new animals, and y - d of the K so far."""
-    from scipy.special import gammaln
-
     y, which = np.unique(-np.sort(-y), axis=0, return_inverse=True)
     known = y[:, :1] + np.arange(steps + 1)
-    log_factorial = gammaln(np.arange(known.max() + 1) + 1)
+    log_factorial = np.log(np.arange(known.max() + 1).clip(1)).cumsum()
     logs = np.where(known == y[:, :1], 0.0, -np.inf)
     for count in y.T[1:, :, None]:
         before, logs = logs, np.full_like(logs, -np.inf)
