@@ -128,7 +128,8 @@ def test_collapsing_padding_and_row_order_change_no_likelihood(name, x64):
     count = len(data.counts) if name == "detection_function" else len(plain)
     rows = np.random.default_rng(0).permutation(np.tile(np.arange(count), 3))
     options = options | ({"pool": 500} if name == "richness" else {})
-    taken = take_units(data, rows, getattr(cases.module(name), "UNITS", None))
+    axis, take = (getattr(cases.module(name), each, None) for each in ("UNITS", "take"))
+    taken = take(data, rows) if take else take_units(data, rows, axis)
     other = getattr(je, constructor)(taken, **options)._spec
     structure, inputs = pack(other, MANY_GRADIENTS, Hardware(), least=2 * len(rows) + 1)
     counted = np.asarray(inputs.weights) > 0

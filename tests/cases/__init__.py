@@ -1,7 +1,8 @@
 """One small model of each family, on simulated data. A family is tested by being listed here.
 
 Each module has `model(priors=None)` and the `TRUTH` behind its data. It may have `alike()`, a model
-of many identical units, with which the simulator is set against the density.
+of many identical units, with which the simulator is set against the density; and `take`, which
+picks units that are not rows of its data.
 """
 
 import importlib

@@ -20,4 +20,4 @@ def model(priors=None):
 
 
 def alike():
-    return je.community(like_species(4000), model="removal")
+    return je.community(like_species(10_000), model="removal")

@@ -1,7 +1,12 @@
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
 import jaxeco as je
+from jaxeco.data.base import as_dataset, records_of
+from jaxeco.data.cells import Column
+from tests.records import take_units
 
 CONSTRUCTOR = "distance_sampling"
 TRUTH = {
@@ -23,6 +28,15 @@ def model(priors=None):
     options = {"density": "~ x", "detection": "~ w", **_REPEATS}
     data = je.distance_sampling(design, **options).simulate(TRUTH, seed=1)
     return je.distance_sampling(data, priors=priors, **options)
+
+
+def take(data, points):
+    """These points with all their samples, each under a new id."""
+    samples = [np.flatnonzero(data.covs["point"] == each) for each in points]
+    records = records_of(take_units(data, np.concatenate(samples)))
+    ids = pd.Series(np.repeat(range(len(points)), [*map(len, samples)]))
+    columns = {**records.cells.columns, "point": Column(ids, ("sample",))}
+    return as_dataset(replace(records, cells=replace(records.cells, columns=columns)))
 
 
 def alike():
