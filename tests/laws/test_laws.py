@@ -15,6 +15,7 @@ from jaxeco.core import evaluation
 from jaxeco.core.protocols import EstimatesAbundance, LatentStates, StudyTerm
 from jaxeco.core.specification import Point
 from jaxeco.data.base import as_dataset, records_of
+from jaxeco.effects.spatial.field import Field
 from jaxeco.inference.optimise.pipeline import Refitter
 from jaxeco.results.typical import Covariates
 from tests import cases
@@ -63,7 +64,7 @@ def test_totals_and_means_are_sums_by_hand_that_keep_kinds_apart(name):
         rows, total = fit.predict(part), fit.total(part)
         kept = [each for each in total.index.names if each]
         assert APART & {*rows.index.names} <= {*kept}, part
-        if any(len(getattr(x.effect, "columns", ())) == 2 for x in fit._spec.effects):
+        if any(isinstance(each.effect, Field) for each in fit._spec.effects):
             continue  # a field's total allows for its variation between the places
         weight = at_risk(fit, part, rows) * rows["estimate"].notna()
         table = pd.DataFrame({"sum": weight * rows["estimate"].fillna(0), "weight": weight})
@@ -125,8 +126,8 @@ def test_empty_sites_visits_and_seasons_change_nothing(name):
     if (fit := maximum(name)) is None or isinstance(fit.data, je.SpatialCaptures):
         return
     axes = {"site", "season", "visit", "sample", "animal"} & {*fit._spec.data.cells.axes}
-    # There, a visit is one of the histories that the call lists.
-    axes -= {"visit"} if name.startswith("multinomial") else set()
+    # There, a visit is one of the histories or intervals that the call lists.
+    axes -= {"visit"} if name.startswith("multinomial") or "intervals" in name else set()
     data = fit.data
     for axis in sorted(axes):
         data = padded(data, axis)
@@ -161,6 +162,9 @@ def test_the_pointwise_likelihoods_add_up_to_1(name):
         return
     if {"by", "pool", "factors", "initial"} & options.keys():  # their units are not all alike
         return
+    if options.get("mixture") == "tweedie":  # it has a density
+        return
+    options = options | ({"intervals": [1, 3]} if "intervals" in options else {})
     spec = rebuilt(case.alike(), **options)._spec
     point = somewhere(spec)
     spec = spec.with_data(spec.simulate(np.random.default_rng(0), point))
@@ -181,6 +185,8 @@ def test_clustered_copies_multiply_totals_and_their_errors(name):
     model = subjects.model(name)
     if model._spec.effects or model._spec.family.units not in ("sites", "animals", "nests"):
         return  # copies would share their effects, or a region whose size is given
+    if model._spec.recipe.options.get("site"):
+        return  # copies of a sample would be more periods of its site
     try:
         one, three = (
             fitted(

@@ -61,7 +61,7 @@ _OPTIONAL: tuple[str, ...] = (
     "size_column",
     "set_aside",
 )
-_OPTIONAL += ("multiplier_strata", "observers")
+_OPTIONAL += ("multiplier_strata", "observers", "species")
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,6 +95,7 @@ class DistanceRecords:
     size_column: str | None = None
     # Detections that count towards abundance, but that a detection function is not fitted to.
     set_aside: Bool[np.ndarray, " detections"] | None = None
+    species: pd.Index | None = None  # if many, each has its own run of all the samples
 
     @property
     def strata(self) -> tuple[Int[np.ndarray, " samples"], pd.Series]:
