@@ -47,7 +47,7 @@ def test_labels_and_limits():
         counted(Y, "~ (x|g) + (1|g)", **COLUMNS)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 @pytest.mark.parametrize("groups", [5, 30])
 def test_an_interval_covers_or_the_fit_warns_of_few_groups(groups):
     rng, group = np.random.default_rng(0), np.repeat(np.arange(groups), 120 // groups)

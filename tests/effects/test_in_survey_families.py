@@ -97,6 +97,7 @@ def dense(spec, part, values):
     return laplace, mean, np.sqrt(weights @ (z @ root.T - mean) ** 2), 1 / (weights @ weights)
 
 
+@pytest.mark.release
 @pytest.mark.parametrize(("name", "part"), PARTS.items())
 def test_all_kinds_together_match_dense_algebra(name, part, tmp_path):
     model, values = with_effects(name, part, KINDS)

@@ -31,6 +31,7 @@ from jaxeco.effects.spatial.field import Field
 from jaxeco.formula.expressions import Evaluator, Expression
 from jaxeco.formula.parsing import RandomTerm
 from jaxeco.io.values import check_size
+from jaxeco.runtime import algebra
 
 _JITTER = 1e-10
 
@@ -52,7 +53,7 @@ class Separable(Transform):
         xp, axes, rho = array_module(theta), cosines(self.times), theta[..., None, -1:]
         unit = xp.concatenate([1 + 0 * rho, rho], -1)
         rows = temporal.Recursion(self.times)(unit, np.eye(self.times)) @ axes
-        return axes @ xp.linalg.cholesky(rows.mT @ rows + _JITTER * np.eye(self.times))
+        return axes @ algebra.cholesky(rows.mT @ rows + _JITTER * np.eye(self.times))
 
     def __call__(self, theta: Theta, z: ByLevel) -> ByLevel:
         fields = each_row(self.space, theta[..., :-1], z.reshape(*z.shape[:-1], self.times, -1))
