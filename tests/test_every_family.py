@@ -287,7 +287,16 @@ def test_jumps_agree_with_laplaces_odds_and_the_fit_can_be_saved(name, tmp_path)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["occupancy", "dynamic_occupancy", "nmixture", "royle_nichols"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        "occupancy",
+        *(
+            pytest.param(each, marks=pytest.mark.release)
+            for each in ("dynamic_occupancy", "nmixture", "royle_nichols")
+        ),
+    ],
+)
 def test_random_effects_with_latent_states_by_both_integrators(name):
     """With 40 visits in a group, Laplace's approximation must be close to quadrature."""
     case = cases.module(name)

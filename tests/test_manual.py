@@ -9,8 +9,10 @@ from tests import pages
 from tests.processes import ROOT
 
 pytestmark = pytest.mark.manual
+# A release runs every page, and any change runs those that a newcomer reads first.
+FIRST = ("README", "index", "fitting", "results", "hardware", "occupancy", "dippers")
 PAGES = [
-    page
+    pytest.param(page, marks=() if page.stem in FIRST else pytest.mark.release)
     for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
     if pages.STEP.search(page.read_text("utf-8"))
 ]

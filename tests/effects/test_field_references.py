@@ -1,6 +1,7 @@
 """A spatial posterior of field data, against spOccupancy's."""
 
 import numpy as np
+import pytest
 
 import jaxeco as je
 from benchmarks.workers import ours
@@ -12,6 +13,7 @@ MEAN = [3.5662, -3.1455, -0.788, 0.8342, -0.0867, -0.0514, 2.8102, 0.6577]
 SD = [0.9777, 0.8384, 0.4923, 0.0833, 0.075, 0.0762, 0.8288, 0.294]
 
 
+@pytest.mark.release
 def test_the_ovenbirds_of_hubbard_brook(field_data):
     workload = WORKLOADS["spatial"]
     survey, formulas = ours.arguments(workload)

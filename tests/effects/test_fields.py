@@ -133,7 +133,7 @@ def test_a_grid_is_close_to_the_exact_field_and_warns_if_it_is_too_coarse():
         coarse.mle({"abundance_range[gp(east, north)]": 2})
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_a_varying_slope_is_sampled_checked_selected_and_mapped(tmp_path):
     rng, (_, places, columns) = np.random.default_rng(0), simulated(70)
     x, slope = rng.normal(size=70), 0.7 * np.sin(places[:, 0] / 2)

@@ -98,7 +98,7 @@ def test_a_smooth_matches_a_dense_p_spline_in_any_units():
     assert abs(np.corrcoef(fit.residuals(), np.sin(1.5 * X))[0, 1]) < 0.2
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_a_smooth_with_no_bend_is_its_line_and_gets_no_warning():
     y, new = np.round(np.exp(1.5 + 0.2 * X)), {"x": [0.5, 3, 5.5]}
     fit, line = (counted(y, formula, x=X).mle() for formula in ("~ s(x)", "~ x"))

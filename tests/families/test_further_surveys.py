@@ -325,7 +325,7 @@ def open_survey(shape, *values, **options):
     return model.simulate(dict(zip(model.labels, values, strict=True)))
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_the_range_of_n_widens_until_it_makes_no_difference():
     data = open_survey((30, 3, 3), 3.2, 1.0, 1.8, -2.0)
     fixed = {"detection[Intercept]": -2.0}

@@ -45,7 +45,7 @@ def test_a_saved_fit_gives_the_tables_that_it_gave(path):
     fit = je.load(path)
     # Format 1's release took latent states at the effects' modes, which was wrong.
     mended = path.parent.name == "format1" and isinstance(fit, je.MLFit) and fit._spec.effects
-    # With a smooth, `latent` averages over normal draws along eigenvectors, whose signs in the older
+    # With a smooth, `latent` averages over normal draws along eigenvectors, whose signs in older
     # formats are those of the processor's LAPACK. Other signs are other draws.
     drawn = isinstance(fit, je.MLFit) and any(not x.effect.grouped for x in fit._spec.effects)
     assert_same_tables(fit, path, 1e-8, but=["latent"] if mended or drawn else [])

@@ -91,7 +91,7 @@ def test_a_missing_covariate_is_refused_or_dropped(fit, w):
         assert refitted(fit.data.y, holed, missing="drop").loglik > fit.loglik
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_an_unsurveyed_site_and_a_forecast_follow_the_chain(fit, w):
     y = fit.data.y.copy()
     y[0] = nan
@@ -113,7 +113,7 @@ def test_an_unsurveyed_site_and_a_forecast_follow_the_chain(fit, w):
     plt.close("all")
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_sites_that_differ_in_size_warn_and_can_have_their_own_start(fit, w):
     sizes = {f"initial_abundance[{k}]": size for k, size in enumerate([8, 60, 500, 4000])}
     truth = {k: v for k, v in case.TRUTH.items() if k != "initial_abundance"} | sizes
@@ -146,7 +146,7 @@ def faint():
     return je.trend_nmixture(je.Survey(y)), held
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_too_few_nodes_are_widened(faint):
     model, held = faint
     fit = model.mle(held)
@@ -162,7 +162,7 @@ def test_too_few_nodes_are_widened(faint):
     np.testing.assert_allclose(refit.values, fit.coef, rtol=1e-4)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_the_literal_form_fits_and_says_when_it_explodes():
     y = np.random.default_rng(0).binomial(200, 0.6, (1, 5, 4)).astype(float)
     model = je.trend_nmixture(je.Survey(y), growth="log", forecast=6)
@@ -185,7 +185,7 @@ def test_the_literal_form_fits_and_says_when_it_explodes():
     assert np.isfinite(paths[..., :6]).all() and np.isinf(paths[..., -1]).any()
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_both_kinds_of_random_effect_together():
     rng = np.random.default_rng(0)
     design = je.Survey(np.zeros((1, 12, 10)), visit_covs={"w": rng.normal(size=(1, 12, 10))})

@@ -147,6 +147,7 @@ def test_the_reference_fits(field_data, name):
     assert density["se"] == pytest.approx(reference["se"]["D"], rel=0.02)
 
 
+@pytest.mark.release
 @pytest.mark.parametrize("name", ["captdata", "stoat_prox", "ovenbird"])
 def test_a_mask_of_our_own_gives_the_same_density(field_data, name):
     captures, traps, *_ = (field_data / each for each in REFERENCE[name]["data"])
@@ -172,7 +173,7 @@ def captures():
     return simulated(grid(), [2.7, -1.2, np.log(25)])
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_a_poor_mask_is_warned_of_with_the_size_of_its_error(captures):
     def estimates(**options):
         fit = je.spatial_capture(captures, **options).mle()
@@ -187,7 +188,7 @@ def test_a_poor_mask_is_warned_of_with_the_size_of_its_error(captures):
         assert abs(estimates(buffer=130, spacing=45) / good - 1).max() > 0.01
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_a_first_mask_that_is_too_small_is_widened_and_saved(tmp_path):
     """Animals that range far beyond the traps seem, from their moves, to range little."""
     data = simulated(grid(4, 25), [1.5, -1.5, np.log(70)], "proximity")
@@ -200,7 +201,7 @@ def test_a_first_mask_that_is_too_small_is_widened_and_saved(tmp_path):
     pd.testing.assert_frame_equal(je.load(tmp_path / "fit.nc").abundance(), fit.abundance())
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_random_effects_of_seasons_and_traps():
     traps = grid(4)
     truth = {"density[Intercept]": 3.0, "detection[Intercept]": -1.5, "scale[Intercept]": 3.0}
