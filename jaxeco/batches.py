@@ -1,7 +1,6 @@
 """One way of fitting for many models: here, or on any executor, and resumable from a folder."""
 
 import contextlib
-import functools
 import inspect
 import os
 import queue
@@ -175,12 +174,13 @@ def fit_each(
         }
         left = {name: models[name] for name, each in outcomes.items() if each is None}
         if executor is None and left:
-            attempt = functools.partial(_attempt, method=method, options=options)
             size = max(cells(specification_of(each)) for each in left.values())
             workers = Hardware().workers if method == "mle" else 1  # chains fill the cores
-            made = each_of(
-                lambda x: keep(*x, attempt(x[1])), [*left.items()], "fits", size, workers
-            )
+
+            def one(name: Hashable) -> Outcome:
+                return keep(name, left[name], _attempt(left[name], method, options))
+
+            made = each_of(one, list(left), "fits", size, workers)
             outcomes |= zip(left, made, strict=True)
         elif left:
             with counting(len(left), "fits") as count:

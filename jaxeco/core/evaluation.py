@@ -122,7 +122,8 @@ def _batches(
         for name, values in eta.items():
             predictor = spec.predictors[name]
             if not -FILLER < values.min(initial=0) <= values.max(initial=0) < FILLER:
-                values = np.where(predictor.used | (np.abs(values) < FILLER), values, fill)
+                held = False if predictor.held is None else ~np.isnan(predictor.held)
+                values = np.where(predictor.used | held | (np.abs(values) < FILLER), values, fill)
             eta[name] = values if predictor.grid == "own" else np.moveaxis(values, 1, -1)
         return work(eta, extras, obs, np.where(real, positions, 0), real)
 

@@ -6,6 +6,8 @@ import pytest
 from scipy.special import logit
 
 import jaxeco as je
+from jaxeco.core import evaluation
+from jaxeco.core.specification import Point
 from tests.quiet import quietly
 
 RNG = np.random.default_rng(0)
@@ -105,3 +107,10 @@ def test_rows_that_only_a_condition_tells_apart_are_not_merged(name):
     linked = logit(value) if value < 1 else np.log(value)
     free = getattr(je, name)(data, detection="~ 0 + factor(side)")
     assert held.aic == pytest.approx(free.mle({"detection[factor(side)[1]]": linked}).aic)
+
+
+def test_a_survival_of_0_over_a_day_is_not_taken_for_a_missing_covariate():
+    histories = je.CaptureHistories(["110", "100", "010"], intervals=[1, 1 / 365])
+    spec = je.cjs(histories, hold={"survival": {"time == 2": 0}})._spec
+    logliks = evaluation.logliks(spec, Point(np.zeros((1, 2))))[0]
+    np.testing.assert_allclose(np.exp(logliks), [0.25, 0.75, 1], atol=1e-9)
