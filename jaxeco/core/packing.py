@@ -179,9 +179,10 @@ def pack(
     fixed, shards = as_is or not spec.family.traits.separable, hardware.shards(local=local)
     if not fixed and len(weights) > budget.units and (kinds := distinct_units(spec)):
         kept, weights = kinds.first, np.bincount(kinds.kind, weights)  # type: ignore[assignment]
-    # Simulated data vary in their number of units, so `least` doubles and few shapes arise.
+    # Simulated data vary in their number of units, so `least` grows in leaps and few shapes arise.
+    growth = 1.25
     while 0 < least < len(weights):
-        least *= 2
+        least, growth = math.ceil(growth * least), 2
 
     def padded(count: int, least: int = 0) -> int:
         # A dozen species with many records each are faster as sixteen, which fill a CPU's vectors.

@@ -160,7 +160,7 @@ def minimise(
     exceeds the tolerance, the next step promises less than the gain, no step helps, the evaluations
     are used up, or the known minimum attracts it.
     """
-    flat, unravel = ravel_pytree(_begin(0 * known.root[0]))
+    flat, unravel = ravel_pytree(_begin(0 * known.root.sum(0)))
     search = unravel(state[: len(flat)])
     last = search.best.evaluations + allowance
 

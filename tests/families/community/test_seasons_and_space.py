@@ -84,7 +84,8 @@ def test_occupancy_by_season_is_occupancy_of_site_seasons():
 def test_spatial_factors_predict_new_places_and_their_richness(tmp_path):
     data = survey(table(sites=50, seasons=2, species=6), season="year")
     model = je.community(data, pool=8, factors=1, spatial=("east", "north"))
-    quietly(model.sample, draws=300, warmup=250, chains=1).save(tmp_path / "fit.nc")
+    wide = {"occupancy_sd[species]": 6}  # or no species could exist and go unseen
+    quietly(model.sample, draws=300, warmup=250, chains=1, fixed=wide).save(tmp_path / "fit.nc")
     fit = je.load(tmp_path / "fit.nc")
     assert fit.predict("site_richness").index.names == ["site", "season"]
     assert fit.gof(5).notna()["p_value"].all()
@@ -100,4 +101,4 @@ def test_spatial_factors_predict_new_places_and_their_richness(tmp_path):
     everyone = data.site_covs.iloc[:12]
     seen = sum(fit.predict("occupancy", everyone.assign(species=x))["estimate"] for x in "abcdef")
     further = fit.predict("site_richness", everyone)["estimate"] - seen
-    assert 0 < further.min() <= further.max() < fit.coef["richness"] - 6 + 0.02
+    assert 1e-6 < further.min() <= further.max() < fit.coef["richness"] - 6 + 0.02
