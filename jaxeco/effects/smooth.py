@@ -36,7 +36,7 @@ def cubic_weights(t: Float[np.ndarray, "..."]) -> list[Float[np.ndarray, "..."]]
 class Smooth(Effect):
     grouped = False
 
-    def __init__(self, x: Expression, evaluate: Evaluator, segments: int) -> None:
+    def __init__(self, x: Expression, evaluate: Evaluator, segments: int, older: bool) -> None:
         gather, values = evaluate.memory.gather, numbers(evaluate, x, fitted=True)[evaluate.used]
         distinct = np.unique(values)
         few = np.unique(np.concatenate(gather(np.r_[distinct[:_FEWEST_VALUES], distinct[-1:]])))
@@ -56,7 +56,7 @@ class Smooth(Effect):
         gram = np.sum(gather(gram), axis=0)
         k = np.arange(len(gram))
         line, bends = np.column_stack([k**0, k - k.mean()]), np.maximum(k[:, None] - k[1:-1], 0)
-        self.transform = Basis(components(gram / gram.sum(), line, bends))
+        self.transform = Basis(components(gram / gram.sum(), line, bends, older=older))
 
     def _basis(self, x: np.ndarray) -> tuple[Float[np.ndarray, "4 n"], Int[np.ndarray, "4 n"]]:
         """Past the last knot the curve goes straight on."""
@@ -79,13 +79,22 @@ def components(
     gram: Float[np.ndarray, "k k"],
     line: Float[np.ndarray, "k straight"],
     bends: Float[np.ndarray, "k bent"],
+    *,
+    older: bool = False,
 ) -> Float[np.ndarray, "k k"]:
     """M, whose curves are orthogonal over the data, to each other and to any line or plane."""
     bends = bends - line @ np.linalg.solve(line.T @ gram @ line, line.T @ gram @ bends)
     variances, axes = np.linalg.eigh(bends.T @ gram @ bends)
+    # LAPACK's signs differ between processors. An older checkpoint's chains stand on them.
+    axes *= 1 if older else np.sign(np.cos(np.arange(len(axes))) @ axes)
     return np.pad(bends @ axes[:, ::-1], ((0, 0), (0, line.shape[1]))) / np.sqrt(variances.sum())
 
 
 def learn(term: RandomTerm, evaluate: Evaluator) -> Smooth:
     segments = constant(dict(term.options), "k", SEGMENTS)
-    return Smooth(term.group[0], evaluate, whole(f"{evaluate.where}: k", segments, 2, MAX_SEGMENTS))
+    return Smooth(
+        term.group[0],
+        evaluate,
+        whole(f"{evaluate.where}: k", segments, 2, MAX_SEGMENTS),
+        term.older,
+    )
