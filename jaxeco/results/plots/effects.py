@@ -1,6 +1,6 @@
 """A prediction against one covariate, with a curve for each value of another."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Container, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -81,12 +81,12 @@ def _occurring(known: Covariates, name: str, grid: np.ndarray, by: str, value: A
     return np.arange(len(grid))
 
 
-def _outcomes(curve: Curve) -> Iterator[Curve]:
+def _outcomes(curve: Curve, given: Container[str]) -> Iterator[Curve]:
     """A prediction may have several outcomes for each row, such as one for each state."""
     if len(curve.table) == len(curve.at):
         yield curve
         return
-    names = curve.table.index.names[1:]
+    names = [name for name in curve.table.index.names[1:] if name not in given]
     for outcome, rows in curve.table.groupby(names, sort=False):
         words = [curve.name, *(f"{a} {b}" for a, b in zip(names, outcome, strict=True))]
         yield Curve(", ".join(filter(None, words)), curve.at, rows)
@@ -209,7 +209,7 @@ def effect(
             title = held_in_words(spec, own)
         cells = as_cells({**held, **own, name: grid[rows]})
         table = fit.predict(part, cells, level=level, groups=groups)
-        curves += _outcomes(Curve(title, rows, table))
+        curves += _outcomes(Curve(title, rows, table), {*held, *own, name})
     ax = figures.axes(ax)
     _draw(ax, grid, curves, discrete=discrete and (name in known.factors or not through_time))
     if through_time and name not in known.factors:

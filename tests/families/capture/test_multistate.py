@@ -247,6 +247,8 @@ def test_an_effect_on_transition_is_drawn_for_each_state_reached(field_data):
     fit = je.multistate(je.read_mark(field_data / "geese.inp"), transition="~ state").mle()
     ax = fit.plot("effect", "transition", ax=Figure().subplots())
     np.testing.assert_allclose(sum(line.get_ydata() for line in ax.lines), [1, 1, 1])
+    assert fit.predict("transition", {"state": [1, 2]}).index.names == ["row", "to_state"]
+    assert fit.predict("transition", {"to_state": [1, 2]}).index.names == ["row", "state"]
 
 
 def test_shearwaters_match_the_published_posterior(field_data):

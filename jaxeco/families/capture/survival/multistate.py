@@ -153,7 +153,11 @@ class Multistate(CaptureRecapture):
         axes, free = (_STATE_AXES, moves) if name == "transition" else (_STATE_AXES[:1], moves[0])
         outcomes = Outcomes(dict.fromkeys(axes, states), free, np.ones_like(free))
         fitted = own.cells.over(*(axis for axis in own.cells.axes if axis not in axes))
-        return outcomes.quantity(name, rows or fitted, new=rows is not None)
+        quantity = outcomes.quantity(name, rows or fitted, new=rows is not None)
+        if rows is not None and name == "transition" and sum(map(rows.has, axes)) == 1:
+            # The rows are told apart by the one of the two states that they leave open.
+            return quantity._replace(index=quantity.index.droplevel([*filter(rows.has, axes)]))
+        return quantity
 
     def latent_state(self, data: CaptureRecords) -> Latent:
         states = tuple(self._states(data))
