@@ -73,6 +73,7 @@ _OPTIONS = {
     "known_fate": {"interaction": {"survival": "~ sex * time"}},
     "closed_capture": {
         "full": {"detection": "~ sex", "likelihood": "full"},
+        "constant": {"detection": "~ 1", "likelihood": "full"},
         "classes": {"detection": "~ 1", "classes": 2},
         "groups": {"by": "sex"},
         "sexes": {"detection": "~ sex + caught_last", "classes": "sex", "by": "sex"},

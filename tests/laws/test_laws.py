@@ -248,6 +248,7 @@ def test_respelling_a_formula_or_new_rows_changes_nothing(name):
     ranking = je.rank({"one": fit, "other": other})
     # The labels are spelled as in the best fit, which rounding decides.
     averaged, fit = ranking.coefficients()["estimate"], ranking.fits[ranking.index[0]]
+    assert {*averaged.index} <= {*fit.coef.index}
     known = fit.se[averaged.index].notna()
     np.testing.assert_allclose(averaged[known], fit.coef[averaged.index][known], atol=2e-3)
 

@@ -94,6 +94,7 @@ def survey(rng, samples=(20, 15), kind="line", **options):
     return je.Transects(table, kind, "line", 100, **named, **options)
 
 
+@pytest.mark.release
 def test_the_total_is_covered_on_clumped_lines():
     rng, truth, covered = np.random.default_rng(0), np.array([15_000, 10_000, 25_000]), []
     for _ in range(1000):

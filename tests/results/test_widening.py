@@ -94,7 +94,7 @@ def test_blocks_of_random_effects_are_the_independent_units(model):
         grouped.mle(se="robust", cluster="site")
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_every_count_family_notices_visits_that_vary_too_much():
     from numpyro.distributions import Beta, Gamma
 
@@ -131,7 +131,7 @@ def test_aic_of_individuals_charges_for_their_groups():
     assert refits.mean() == pytest.approx(own.coef["density_sd[sample]"], abs=0.06)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 @pytest.mark.parametrize(
     "name", [each for each in coverage.CASES if "effects" not in each and "NUTS" not in each]
 )

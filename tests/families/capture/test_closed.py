@@ -130,7 +130,7 @@ def population(rng, size=150, occasions=5, logit=-1.2):
     return y[y.any(1)].astype(int)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 @pytest.mark.parametrize("likelihood", ["conditional", "full"])
 def test_the_interval_covers_and_the_bootstrap_agrees(likelihood):
     rng, covered = np.random.default_rng(0), []

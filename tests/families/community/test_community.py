@@ -209,8 +209,8 @@ def linked():
     return as_survey(as_table(design).assign(y=y.ravel())), psi
 
 
+@pytest.mark.release
 @short_run
-@pytest.mark.slow
 def test_community_parameters_and_correlations_are_recovered(linked):
     survey, psi = linked
     model = je.community(survey, "~ elev", link="probit", factors=1)

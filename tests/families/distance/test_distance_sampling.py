@@ -103,8 +103,8 @@ def test_simulated_data_keep_the_shapes_of_the_program(fit):
     for _ in range(20):
         again = spec.with_data(spec.simulate(rng, fit._points.at(0)))
         assert len(again.observed.shared["owner"]) == room
-    crowded = arrays.ragged_distances(spec.data, 8)[1]
-    assert np.count_nonzero(crowded["log_distance"]) == len(fit.data.distances)
+    crowded = arrays.ragged_distances(spec.data, 8)
+    assert np.count_nonzero(crowded["listed"]) == len(fit.data.distances)
 
 
 @pytest.mark.slow

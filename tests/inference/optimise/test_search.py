@@ -10,6 +10,7 @@ import pytest
 from scipy.special import expit
 
 import jaxeco as je
+from jaxeco.inference.marginal.marginal import Integration
 from jaxeco.inference.optimise import search
 from jaxeco.inference.optimise.estimation import problem_of
 from jaxeco.inference.optimise.mode import Optimiser
@@ -49,6 +50,7 @@ def test_a_rival_is_named_with_the_call_that_finds_it(field_data):
     assert (abs(rival.coef - fit.coef) / fit.se).max() > 1
 
 
+@pytest.mark.release
 @pytest.mark.parametrize("family", [je.occupancy, je.royle_nichols])
 @pytest.mark.parametrize("year", ["99", "00", "01", "02", "03", "04", "05", "06", "07"])
 def test_fifty_random_starts_find_no_higher_interior_maximum(field_data, family, year):
@@ -97,7 +99,7 @@ def test_large_data_get_the_errors_of_the_exact_hessian_and_keep_their_boundarie
     with pytest.warns(je.FitWarning, match=r"standard error: 'occupancy.empty.'\."):
         fit = je.occupancy(survey, "~ x + empty", "~ wind").mle()
     problem, mode = problem_of(fit._spec, fit._found), fit._found.mode
-    assert search._work(problem, 0) > search._LARGE
+    assert search._work(problem, Integration(0)) > search._LARGE
     exact = Optimiser(problem, exact=True).hessian(mode.unconstrained, mode.root)
     np.testing.assert_allclose(exact, np.eye(4), atol=1e-5)
 

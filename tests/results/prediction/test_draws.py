@@ -65,7 +65,7 @@ def test_draws_hold_the_random_effects_and_the_forecast(formula):
         np.testing.assert_allclose(logs.std("draw"), table["se"] / table["estimate"], rtol=0.12)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_the_interval_of_a_per_cent_change_covers(model):
     truth, covered = cases.module("occupancy").TRUTH, []
     real = expit(0.3 + 1) / expit(0.3 - 1)
