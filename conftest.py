@@ -1,4 +1,5 @@
 import os
+import signal
 import tempfile
 from pathlib import Path
 
@@ -61,3 +62,8 @@ def pytest_configure(config):
         folder = tempfile.TemporaryDirectory()
         os.environ["XDG_CACHE_HOME"] = os.environ.get("JAXECO_TEST_CACHE", folder.name)
         config.add_cleanup(folder.cleanup)
+
+
+def pytest_sessionstart():
+    """A job in the background inherits a SIGINT that is ignored, and some tests press Ctrl-C."""
+    signal.signal(signal.SIGINT, signal.default_int_handler)

@@ -402,6 +402,7 @@ def test_a_tally_with_no_zeros_is_pointed_out():
     je.multinomial_nmixture(je.Survey(np.where(gaps, nan, dense.clip(1))), histories)
 
 
+@pytest.mark.slow
 def test_a_hold_knows_both_names_of_an_occasion():
     hold = {"detection": {"occasion == 2": 0.3}}
     fit = je.multinomial_nmixture(je.Survey([[5, 5, 5]] * 3), ["01", "10", "11"], hold=hold).mle()

@@ -189,4 +189,4 @@ def test_single_catch_traps_are_fitted_as_multi_catch_with_a_note(read):
     assert "single, fitted as multi" in str(data)
     with pytest.warns(je.FitWarning, match="fitted as multi-catch"):
         model = je.spatial_capture(data)
-    assert model._spec.family.detector == "multi"
+    assert model._spec.family.model.detector == "multi"

@@ -36,13 +36,14 @@ def test_power_needs_only_the_design():
     assert table["power"].iloc[0] == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("constructor", [je.cjs, je.pradel])
 def test_survival_held_at_zero_is_zero_in_any_unit_of_time(constructor):
     """Nobody lives through the second interval, so its length can play no part."""
     rows = ["11000", "10000", "01000", "00110", "00100", "00101", "00111", "00011", "00010"]
     hold = {"survival": {"time == 2": 0}}
-    if constructor is je.pradel:
-        hold["growth"] = {"time == 2": 1}
+    if constructor is je.pradel:  # which these few histories cannot tell from poor detection
+        hold |= {"growth": {"time == 2": 1}, "detection": {"1 == 1": 0.8}}
     logliks = [
         constructor(
             je.CaptureHistories(
@@ -106,6 +107,7 @@ def test_no_family_drops_an_occasion_that_marked_animals():
         samples.traps("~ rain", missing="drop")
 
 
+@pytest.mark.slow
 def test_a_covariate_of_animal_and_occasion_is_not_within_time():
     w = np.random.default_rng(2).normal(size=(300, 4))
     histories = closed(expit(0.3 * w - 0.5), 3, w=w)
@@ -127,6 +129,7 @@ def test_an_interaction_has_one_importance_in_either_order():
     assert importance.filter(like="occupancy").tolist() == pytest.approx([1, 1, 1])
 
 
+@pytest.mark.slow
 def test_a_covariate_that_is_the_last_capture_cannot_be_simulated():
     rng, y = np.random.default_rng(5), np.zeros((400, 6))
     y[:, 0] = alive = np.ones(400, bool)

@@ -169,6 +169,7 @@ def test_ranking_and_averaging(fit):
             je.rank(fits, **options)
 
 
+@pytest.mark.slow
 def test_a_ranking_names_what_differs_and_hides_no_column(fit):
     table = je.rank([fit, je.royle_nichols(fit.data, "~ x", "~ w").mle()])
     assert set(table.index) == {

@@ -18,6 +18,7 @@ def fit():
     return je.occupancy(je.Survey(Y, {"side": np.resize(["east", "west"], 200)})).mle()
 
 
+@pytest.mark.slow
 def test_a_total_holds_the_parameters_uncertainty(fit):
     """The unseen sites that are occupied are a mixture of binomials, over the estimates' normal."""
     psi, p = expit(RNG.multivariate_normal(fit.coef, fit.vcov, 20_000)).T

@@ -252,6 +252,7 @@ def test_the_plot_of_animals_alive_counts_frequencies(cohorts):
     assert ax.lines[0].get_ydata()[0] == pytest.approx(59)
 
 
+@pytest.mark.slow
 def test_the_check_of_fit_finds_transients(cohorts):
     assert je.cjs(cohorts).mle().gof(60)["p_value"].min() > 0.02
     visitors = ["1000000", "0100000", "0010000", "0001000", "0000100"]

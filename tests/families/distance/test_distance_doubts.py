@@ -50,6 +50,7 @@ def test_a_posterior_that_presses_on_a_bound_warns():
         model.sample()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "other",
     [

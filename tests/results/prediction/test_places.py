@@ -87,6 +87,7 @@ def test_a_geodataframe_keeps_its_geometry(fit):
     plt.close("all")
 
 
+@pytest.mark.slow
 def test_each_outcome_of_a_row_has_its_geometry():
     given = plots()
     table = cases.model("multistate_occupancy").mle().predict("occupancy", given)
