@@ -35,7 +35,7 @@ Code = Literal[
     "checkpoint_behind", "clusters_ignored", "constant_in_derive", "degenerate_refits",
     "doubtful_fits", "extrapolation", "failed_fits", "failed_refits", "lagged_response",
     "mean_of_effects", "narrow_bootstrap", "pareto_k", "profile", "projection", "sparse_stratum",
-    "sub_models", "weak_test",
+    "species_added", "sub_models", "weak_test",
     # Of a fit that was saved before warnings had codes.
     "saved",
 ]

@@ -72,7 +72,7 @@ def test_totals_and_means_are_sums_by_hand_that_keep_kinds_apart(name):
         by_hand = table.groupby(kept or np.zeros(len(table))).sum()
         np.testing.assert_allclose(np.sort(total["estimate"]), np.sort(by_hand["sum"]), 1e-6, 1e-9)
         if len(fit._spec.member.quantity(part, None).grid.axes) > 1:
-            means = fit.predict(part, by=rows.index.names[1])
+            means = fit.predict(part, by=rows.index.names[:2][-1])
             assert {"class", "observed"} & {*rows.index.names} <= {*means.index.names}, part
             by_hand = table.groupby(means.index.names).sum()
             expected = (by_hand["sum"] / by_hand["weight"]).reindex(means.index)

@@ -164,6 +164,11 @@ def test_a_communitys_own_coefficients_give_its_richness_at_new_sites():
     )
     by_species = fit.total("occupancy", {"elev": 0.5, "species": psi.index})
     np.testing.assert_allclose(by_species["se"], fit.predict("site_richness", {"elev": 0.5})["se"])
+    twice = {"elev": 0.5, "species": psi.index.repeat(2)}
+    with pytest.warns(je.FitWarning, match="adds the species together"):
+        fit.total("occupancy", twice)
+    each = fit.total("occupancy", twice, by="species")["estimate"]
+    np.testing.assert_allclose(each[psi.index], 2 * psi)
     assert fit.aicc - fit.aic == pytest.approx(
         2 * fit._k * (fit._k + 1) / (len(fit.data.y) - fit._k - 1)
     )

@@ -140,7 +140,7 @@ def test_a_notebook_gets_nothing_on_stderr(monkeypatch, capsys):
     monkeypatch.setitem(sys.modules, "ipykernel", types.ModuleType("ipykernel"))
     je.occupancy(SURVEY).sample(draws=20, warmup=20, chains=1, method="rw")
     out, err = capsys.readouterr()
-    assert "draws" in out and not err
+    assert "40/40" in out and not err
 
 
 @pytest.mark.slow

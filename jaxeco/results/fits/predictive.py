@@ -123,7 +123,8 @@ class Predictive(ABC):
         field's unseen variation, and so differs from that of maximum likelihood's predictions.
 
         Args:
-            by: A column, or several, with a total for each group. Seasons are never added up.
+            by: A column, or several, with a total for each group. Seasons are never added up,
+                and species only if `newdata` lists them.
             weights: A column's name, or a number for each row, such as its area.
 
         Examples:

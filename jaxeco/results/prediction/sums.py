@@ -169,9 +169,16 @@ def predictand_of(
     spec.require_all_rows("Adding up predictions")
     names, quantity = names_in(by), asked.quantity
     apart = [axis for axis in quantity.never_added if total and _is_split(spec, asked, rows, axis)]
-    names += [
-        _name_of(quantity.grid, x) for x in apart if not _is_named(spec, quantity.grid, x, names)
-    ]
+    apart = [axis for axis in apart if not _is_named(spec, quantity.grid, axis, names)]
+    if rows is not None and "species" in apart and "species" not in quantity.grid.axes:
+        apart.remove("species")  # the rows list the species, and at one site their sum is richness
+        if not (names or apart) and rows.column("species", "newdata").duplicated().any():
+            warn(
+                "species_added",
+                "newdata has several rows for a species, and this total adds the species together. "
+                'For a total of each, pass by="species".',
+            )
+    names += [_name_of(quantity.grid, axis) for axis in apart]
     if not (total and quantity.exclusive):
         named = {axis_called(quantity.grid, each) for each in names}
         names += [axis for axis in quantity.outcomes if axis not in named]

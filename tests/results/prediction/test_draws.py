@@ -57,7 +57,9 @@ def test_calls_with_one_seed_are_joint_whatever_the_pieces(model, monkeypatch):
 def test_draws_hold_the_random_effects_and_the_forecast(formula):
     usual = cases.model("removal", abundance=formula)
     truth = cases.module("removal").TRUTH | {x: 0.4 for x in usual.labels if "_sd" in x}
-    fit = je.removal(usual.simulate(truth, seed=1), formula, "~ w").mle()
+    # A forecast's draws are widened by the error in its SD, which the delta method cannot see.
+    known = {x: 0.4 for x in usual.labels if "_sd" in x and "rw" in formula}
+    fit = je.removal(usual.simulate(truth, seed=1), formula, "~ w").mle(fixed=known)
     rows = {"x": 0, "group": [0, 5, 11] + [14] * ("rw" in formula)}
     for groups in (None, "mean", "typical"):
         table = fit.predict("abundance", rows, groups=groups)
