@@ -341,9 +341,10 @@ def _probed(function: _Function, sites: Sites) -> Sites:
     """With what runs at scattered values show: the reported sites' ranges, and any hierarchy."""
     family, rng = NumPyroModel(function), np.random.default_rng(0)
 
-    def moved(each: Extra, size: float) -> np.ndarray:
+    def moved(each: Extra, size: float) -> Array:
         support = Support(*(np.broadcast_to(x, each.shape) for x in (each.lower, each.upper)))
-        return support.constrain(support.unconstrain(each.start) + rng.normal(0, size, each.shape))
+        free = support.unconstrain(each.start) + rng.normal(0, size, each.shape)
+        return jnp.asarray(support.constrain(free))  # which a model may index by a traced number
 
     def log_priors(trace: dict[str, Any], but: str) -> list[Array]:
         return [_log_prob(x) for name, x in trace.items() if _is_unknown(x) and name != but]
