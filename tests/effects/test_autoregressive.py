@@ -89,7 +89,7 @@ def test_a_year_with_no_survey_is_predicted_from_its_neighbours(fit, tmp_path):
         fit.predict("abundance", {"year": 2030.5})
 
 
-@pytest.mark.slow
+@pytest.mark.release
 @pytest.mark.parametrize("mean", [-0.5, 4.0], ids=["few data", "many data"])
 def test_nuts_matches_a_grid(mean):
     priors = {SD: dist.HalfNormal(1), RHO: dist.Uniform(-1, 1)}

@@ -108,7 +108,7 @@ def test_a_list_of_visits_gives_the_numbers_of_a_rectangle(name, monkeypatch, x6
     np.testing.assert_allclose(*found, rtol=1e-9)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_no_search_and_no_chain_reaches_the_mirror_image():
     truth = {"occupancy[Intercept]": -1.0, "detection[Intercept]": 0.5}
     options = {"false_positives": "~ 1"}
@@ -347,7 +347,7 @@ def test_a_ridge_of_survival_and_recruitment_is_reported():
         )
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_large_counts_with_a_trend_use_the_trend_models_windows():
     data, values = open_survey((5, 3, 2), 5.0, 0.05, 0.5, dynamics="trend"), np.r_[5.0, 0.05, 0.5]
     specs = [je.open_nmixture(data, dynamics="trend", max_n=n)._spec for n in (None, 350)]
@@ -371,7 +371,7 @@ def test_a_mean_over_effects_that_differ_by_outcome_is_warned_of():
         predictand.request(own, "occupancy", None, "mean")
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_standard_errors_where_an_open_populations_rates_vary_by_season():
     rng, rain, n = np.random.default_rng(0), np.array([-1, 1, 0, 0.5, 0]), np.arange(40)
     sizes = [rng.poisson(3, 100)]

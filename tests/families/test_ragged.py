@@ -65,7 +65,7 @@ def both_layouts(name, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "name", [pytest.param(each, marks=pytest.mark.slow if each in SLOW else ()) for each in MODELS]
+    "name", [pytest.param(x, marks=pytest.mark.release if x in SLOW else ()) for x in MODELS]
 )
 def test_both_layouts_give_the_same_numbers(name, monkeypatch, x64):
     specs, rng = both_layouts(name, monkeypatch), np.random.default_rng(0)
@@ -119,7 +119,7 @@ def test_some_units_of_a_list_can_be_evaluated_alone(monkeypatch):
     np.testing.assert_allclose(evaluation.logliks(spec.only(some), points), whole[:, some])
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_a_fit_with_random_effects_is_the_same_in_both():
     listed, formula = survey(table(sites=150)), "~ w + (1|who)"
     rectangle = as_dataset(records_of(listed).as_rectangle())

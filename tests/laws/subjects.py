@@ -159,8 +159,8 @@ VARIANTS += [f"{name}-{each}" for each, (_, names) in _DATA.items() for name in 
 # Those that .ci/run takes. Each has a feature that the rest lack.
 _QUICK = ("occupancy", "cjs")
 _USUAL = (
-    *("nmixture", "known_fate", "multistate_occupancy", "distance_sampling", "occupancy-walk"),
-    *("closed_capture-classes", "closed_capture-full", "occupancy-seasons", "jolly_seber"),
+    *("nmixture", "known_fate", "occupancy-walk", "occupancy-seasons"),
+    *("closed_capture-classes", "closed_capture-constant"),
 )
 
 

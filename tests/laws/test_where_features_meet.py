@@ -27,7 +27,7 @@ def test_loo_of_the_full_closed_likelihood_tracks_aic():
     assert elpd["2"] - elpd["1"] == pytest.approx(gain, abs=3)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_power_needs_only_the_design():
     design = je.open_nmixture(je.Survey(np.zeros((25, 3, 4))), dynamics="trend")
     truth = dict.fromkeys(design.labels, 0) | {"abundance[Intercept]": np.log(35)}

@@ -49,7 +49,7 @@ def test_offsets_and_fixed_or_held_values_count():
     assert is_tested(held, counted("~ 1", "~ visit"))
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_options_count():
     clumped = counted("~ x", mixture="negbin")
     assert is_tested(counted(), clumped)
@@ -62,7 +62,7 @@ def test_options_count():
     assert not is_tested(probit.mle(), logit.mle())
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_animals_that_are_pooled_in_different_ways():
     caught = RNG.binomial(1, 0.4, (150, 4))
     kept = caught.any(1)

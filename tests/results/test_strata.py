@@ -106,6 +106,7 @@ def test_the_total_is_covered_on_clumped_lines():
     assert (coverage > 0.93 - 2 * 0.008).all()
 
 
+@pytest.mark.release
 def test_both_models_both_kinds_of_fit_and_the_bootstrap_agree(tmp_path):
     lines = survey(np.random.default_rng(0), multipliers={"cues": (2, 0.2, 30), "sides": 0.5})
     model = je.detection_function(lines)

@@ -158,7 +158,7 @@ EFFECTS = """
 """
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_two_hosts_fit_random_effects_cross_validate_and_save(tmp_path):
     first, second = on_two_hosts(EFFECTS, tmp_path / "fit.nc")
     assert first == second

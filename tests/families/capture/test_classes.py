@@ -227,7 +227,7 @@ def test_the_hoopoes(field_data, name):
     np.testing.assert_allclose(se, [*reference["se"].values()], rtol=0.02)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_the_true_trap_dependence_passes_its_test_of_fit():
     rng, y = np.random.default_rng(2), np.eye(7)[np.arange(1200) % 6]
     alive = np.zeros(1200, bool)

@@ -121,7 +121,7 @@ def test_abundance_and_recruits_by_group():
         fit.predict("entry", {"sex": ["M"]})
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_abundance_is_never_below_the_number_seen():
     """Equal entry expects far fewer animals on the third occasion than were caught on it."""
     freq = pd.Series({"1100": 20, "1000": 20, "0110": 5, "0010": 90, "0011": 60, "1010": 2})
@@ -135,7 +135,7 @@ def test_abundance_is_never_below_the_number_seen():
         assert (table["estimate"] >= seen).all()
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_what_time_in_every_part_leaves_unidentified_has_no_standard_error():
     with pytest.warns(je.FitWarning, match="dentif"):
         fit = je.jolly_seber(case.model()._spec.recipe.data, "~ time", "~ time").mle()
@@ -148,6 +148,7 @@ def test_what_time_in_every_part_leaves_unidentified_has_no_standard_error():
     np.testing.assert_allclose(held.abundance().iloc[1:4], fit.abundance().iloc[1:4], rtol=1e-3)
 
 
+@pytest.mark.release
 def test_a_ridge_is_found_however_near_its_end_is_to_1(field_data):
     with pytest.warns(je.FitWarning, match="dentif"):
         fit = je.jolly_seber(je.read_mark(field_data / "capsid.inp"), "~ time", "~ time").mle()

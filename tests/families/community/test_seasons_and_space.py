@@ -80,7 +80,7 @@ def test_occupancy_by_season_is_occupancy_of_site_seasons():
     assert by_season.latent_total(draws=50).index.tolist() == [2001, 2002, 2003]
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_spatial_factors_predict_new_places_and_their_richness(tmp_path):
     data = survey(table(sites=50, seasons=2, species=6), season="year")
     model = je.community(data, pool=8, factors=1, spatial=("east", "north"))

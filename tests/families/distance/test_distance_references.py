@@ -79,7 +79,7 @@ def test_bobwhite_posterior(full, method):
     np.testing.assert_allclose(found["se"], wanted["sd"], rtol=0.1)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_bobwhite_jumps_from_no_covariates(full):
     best = full.select(draws=1000, seed=1, start="null").model_probabilities.iloc[0]
     assert (best["detection"], best["density"]) == ("Type", "Type + JDctr + State")

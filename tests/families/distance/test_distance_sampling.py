@@ -180,7 +180,7 @@ def test_plots_show_the_fitted_key_over_bars_of_the_same_area(fit):
     plt.close("all")
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_jumps_between_keys_match_the_evidence():
     distances = [*np.random.default_rng(0).uniform(0, 30, 14), 33, 41]
     priors = {

@@ -14,7 +14,7 @@ from tests.test_every_family import somewhere
 
 # Their likelihoods have random effects, or terms that join the units.
 JOINED = {"closed_capture", "community", "false_positives", "jolly_seber", "richness"}
-JOINED |= {"robust_design", "spatial_capture"}
+JOINED |= {"robust_design", "spatial_capture", "spatial_classes"}
 
 pytestmark = pytest.mark.slow
 
@@ -31,7 +31,7 @@ def check(spec):
         return False
     values = problem.pad(somewhere(spec).values)
     whole, sliced = (
-        jax.jit(jax.value_and_grad(Objective(problem.structure, 0, each).loglik, 1))(
+        jax.jit(jax.value_and_grad(Objective(problem.structure, each).loglik, 1))(
             problem.inputs, values
         )
         for each in (0, size)

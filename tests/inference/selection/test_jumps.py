@@ -131,11 +131,8 @@ def test_chains_that_never_jump_are_reported(chosen):
             **fit._drawn.record,
             "model": np.broadcast_to(np.array(models)[:, None], (4, 5000, 2)),
         }
-        return " ".join(
-            je.Selection(
-                fit._spec, fit._result._replace(draws=fit._drawn._replace(record=record))
-            )._diagnose()
-        )
+        result = fit._result._replace(draws=fit._drawn._replace(record=record))
+        return " ".join(each.message for each in je.Selection(fit._spec, result)._diagnose())
 
     assert "'abundance[a]', 'abundance[b]' never moved" in stuck([[False, True]] * 4)
     assert "disagree on the inclusion" in stuck(list(itertools.product([False, True], repeat=2)))
