@@ -14,7 +14,7 @@ from tests.test_every_family import somewhere
 
 # Their likelihoods have random effects, or terms that join the units.
 JOINED = {"closed_capture", "community", "false_positives", "jolly_seber", "richness"}
-JOINED |= {"robust_design", "spatial_capture", "spatial_classes"}
+JOINED |= {"robust_design", "spatial_capture", "spatial_classes", "cjs_hidden", "community_removals"}
 
 pytestmark = pytest.mark.slow
 
@@ -27,7 +27,7 @@ def _small_slices(monkeypatch):
 
 def check(spec):
     problem = build_problem(spec, Budget(0, 10**9), Hardware(), least=512)
-    if not (size := slices.size_for(problem)):
+    if spec.effects or not (size := slices.size_for(problem)):
         return False
     values = problem.pad(somewhere(spec).values)
     whole, sliced = (
