@@ -14,7 +14,13 @@ from tests.test_every_family import somewhere
 
 # Their likelihoods have random effects, or terms that join the units.
 JOINED = {"closed_capture", "community", "false_positives", "jolly_seber", "richness"}
-JOINED |= {"robust_design", "spatial_capture", "spatial_classes", "cjs_hidden", "community_removals"}
+JOINED |= {
+    "robust_design",
+    "spatial_capture",
+    "spatial_classes",
+    "cjs_hidden",
+    "community_removals",
+}
 
 pytestmark = pytest.mark.slow
 
