@@ -94,7 +94,7 @@ class Predictive(ABC):
 
         Examples:
             >>> import jaxeco as je
-            >>> survey = je.Survey([[1, 0], [0, 1], [1, 1], [1, 1], [0, 0], [0, 0]] * 50)
+            >>> survey = je.Survey([[1, 0], [0, 1], [1, 1], [1, 1], [0, 0], [0, 0]] * 100)
             >>> fit = je.occupancy(survey, detection="~ visit").mle()
             >>> p = fit.predict_draws("detection", by="visit")
             >>> je.summarise(p.sel(visit=2) / p.sel(visit=1))[["lower", "upper"]].round(1)
