@@ -11,6 +11,7 @@ import jaxeco as je
 from jaxeco.core import evaluation
 from jaxeco.core.specification import Point
 from jaxeco.data.base import records_of
+from tests.detectors import chance_of_occasion
 
 REFERENCE = json.loads((Path(__file__).parents[2] / "reference/spatial_fits.json").read_text())
 TRAPS = pd.DataFrame({"trap": ["A", "B"], "x": [0.0, 30.0], "y": [0.0, 10.0], "bait": [0, 1]})
@@ -41,13 +42,7 @@ def chance(history, detector, key):
         keys = {"half-normal": np.exp(-(r**2) / 2), "exponential": np.exp(-r)}
         g0 = special.expit(-1.5 + 0.5 * TRAPS["bait"].to_numpy()[:, None] + 0.8 * marked)
         h = -EFFORT[:, t, None] * np.log1p(-g0 * keys.get(key, -np.expm1(-(r**-3.0))))
-        if detector == "count":
-            total *= stats.poisson.pmf(y, h).prod(0)
-        elif detector == "proximity":
-            total *= np.where(y, -np.expm1(-h), np.exp(-h)).prod(0)
-        else:
-            none = np.exp(-h.sum(0))
-            total *= (1 - none) * (y * h).sum(0) / h.sum(0) if y.any() else none
+        total *= chance_of_occasion(detector, y, h)
         marked = marked or y.any()
     return total
 

@@ -9,6 +9,7 @@ import jaxeco as je
 from jaxeco.core import evaluation
 from jaxeco.data.base import records_of
 from jaxeco.families.capture.spatial import expectations, layout
+from tests.detectors import chance_of_occasion
 from tests.families.capture.captures import point
 from tests.families.capture.test_classes import REFERENCE
 from tests.families.capture.test_spatial import EFFORT, MASK, RAIN, TRAPS, every_history
@@ -38,13 +39,7 @@ def chance(history, detector, sex, mass=0, here=0.9):
         g0 = special.expit(-1.2 + 0.3 * mass + response + here * history[:t].any(0))
         scale = np.exp(2.8 + 0.2 * RAIN[t] + 0.5 * (sex == "m"))
         h = -EFFORT[:, t, None] * np.log1p(-g0 * np.exp(-((d / scale) ** 2) / 2))
-        if detector == "count":
-            total *= stats.poisson.pmf(y, h).prod(0)
-        elif detector == "proximity":
-            total *= np.where(y, -np.expm1(-h), np.exp(-h)).prod(0)
-        else:
-            none = np.exp(-h.sum(0))
-            total *= (1 - none) * (y * h).sum(0) / h.sum(0) if y.any() else none
+        total *= chance_of_occasion(detector, y, h)
     return total
 
 
