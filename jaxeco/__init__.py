@@ -38,6 +38,7 @@ with _collector.paused():
     from jaxeco.families.custom.from_numpyro import from_numpyro
     from jaxeco.families.distance.constructor import distance_sampling
     from jaxeco.families.distance.detection_function import detection_function
+    from jaxeco.families.joint.constructor import joint
     from jaxeco.families.occupancy.constructor import occupancy
     from jaxeco.families.occupancy.cooccurrence import cooccurrence
     from jaxeco.families.occupancy.dynamic import dynamic_occupancy
@@ -87,6 +88,7 @@ __all__ = [
     "dynamic_occupancy",
     "fit_each",
     "from_numpyro",
+    "joint",
     "jolly_seber",
     "known_fate",
     "load",

@@ -1,13 +1,18 @@
 """`load`: a saved file as a fit again, through the constructor that the file names."""
 
+import contextlib
 import os
 import warnings
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 from jaxeco.core import evaluation, missing
 from jaxeco.core.specification import Specification
-from jaxeco.data.base import as_dataset, records_class
+from jaxeco.data.base import Dataset, as_dataset, records_class
+from jaxeco.data.captures.histories import CaptureHistories
+from jaxeco.data.survey.survey import Survey
 from jaxeco.data.transects.transects import Transects
 from jaxeco.errors import DataError, FitWarning
 from jaxeco.families.shared.registry import CONSTRUCTORS
@@ -19,17 +24,25 @@ from jaxeco.results.fits.selection import Selection
 from jaxeco.storage import archive, schema, upgrades
 from jaxeco.storage.schema import Content, Maximum, Sample
 
+# A constructor of surveys may take these too, whose records have such a key.
+_ALSO: dict[str, type[Dataset]] = {"truncation": Transects, "codes": CaptureHistories}
 
-def _rebuild(model: Content) -> Specification:
+
+def _rebuild(model: Content, function: Callable[..., Any] | None) -> Model:
+    """`function` is the user's own, for any model in the file that had one."""
     if model["constructor"] not in CONSTRUCTORS:
         raise DataError(f"it is of a model, {model['constructor']!r}, that this jaxeco lacks.")
-    kind, build = CONSTRUCTORS[model["constructor"]]
-    kind = Transects if "truncation" in model["data"] else kind  # a community takes either
-    data = as_dataset(records_class(kind).from_state(model["data"]))
+    (kind, build), state = CONSTRUCTORS[model["constructor"]], model["data"]
+    options = schema.read_options(model["options"], lambda each: _rebuild(each, function))
+    options |= {"learnt": model["learnt"], "function": function} if "learnt" in model else {}
+    data = []
+    if kind is not None:
+        kind = next((x for key, x in _ALSO.items() if key in state and kind is Survey), kind)
+        data.append(as_dataset(records_class(kind).from_state(state)))
     with warnings.catch_warnings(), missing.reopening():
         warnings.simplefilter("ignore", FitWarning)  # they were given when the model was built
-        spec = specification_of(build(data, **schema.read_options(model["options"])))
-    return schema.read_resolution(spec, model["resolution"])
+        spec = specification_of(build(*data, **options))
+    return Model(schema.read_resolution(spec, model["resolution"]))
 
 
 def _fit(spec: Specification, result: Maximum | Sample, content: Content) -> Fit:
@@ -54,14 +67,14 @@ def _is_the_model(spec: Specification, result: Maximum | Sample, probe: np.ndarr
     return now.shape == probe.shape and np.allclose(now, probe, 1e-6, 1e-8)
 
 
-def load(path: str | os.PathLike[str], *, model: Model | None = None) -> Fit:
+def load(path: str | os.PathLike[str], *, model: Model | Callable[..., Any] | None = None) -> Fit:
     """Open a fit that `Fit.save` wrote. No code from the file is run.
 
     Args:
         path: The file.
-        model: Only for a fit of `from_numpyro`, whose file holds the numbers but not the function:
-            the same model, built again. Without it the fit has its summaries and draws; with it,
-            everything.
+        model: Only for a fit with a function of your own, which a file cannot hold: the same model,
+            built again; or for `custom`, just its function. Without it the fit has its summaries
+            and draws, and the predictions of its formulas; with it, everything.
 
     Examples:
         >>> import jaxeco as je, os, tempfile
@@ -75,7 +88,7 @@ def load(path: str | os.PathLike[str], *, model: Model | None = None) -> Fit:
     try:
         for step in upgrades.since(version):
             content = step.model(content)
-        spec = _rebuild(content["model"])
+        spec = specification_of(_rebuild(content["model"], model if callable(model) else None))
         for step in upgrades.since(version):
             content = step.result(content, spec)
         result, probe = schema.read_result(spec, content), content["model"]["probe"]
@@ -87,14 +100,16 @@ def load(path: str | os.PathLike[str], *, model: Model | None = None) -> Fit:
         return _fit(spec, result, content)
     if probe is None:
         raise DataError(f"{path} holds its whole model. Leave model= out.")
-    given = specification_of(model) if isinstance(model, Model) else None
-    if (
-        given is None
-        or given.parameters.labels != spec.parameters.labels
-        or not _is_the_model(given, result, probe)
-    ):
-        raise DataError(
-            f"model is not the model that {path} was fitted with. Pass "
-            "jaxeco.from_numpyro(function, ...) with the same function and data."
-        )
-    return _fit(given, result, content)
+    given = specification_of(model) if isinstance(model, Model) else spec
+    if given.integrated is not None and given.parameters.labels != spec.parameters.labels:
+        given = given.integrated
+    with contextlib.suppress(DataError, TypeError):  # it does not even suit the data
+        given = schema.read_resolution(given, content["model"]["resolution"])
+        if given.parameters.labels == spec.parameters.labels and _is_the_model(
+            given, result, probe
+        ):
+            return _fit(given, result, content)
+    raise DataError(
+        f"model is not the model that {path} was fitted with. Build it with the same function and "
+        "data, by jaxeco.from_numpyro or jaxeco.custom, and pass that."
+    )

@@ -371,5 +371,6 @@ class Model(display.Printable):
         return display.heading(self._spec, ""), table, display.warning_lines(self._spec.findings)
 
 
-def specification_of(model: Model) -> Specification:
-    return model._spec
+def specification_of(model: Model, whole_for: str | None = None) -> Specification:
+    """With `whole_for`, what needs it, a fit's model that left terms out is refused."""
+    return model._spec if whole_for is None else model._whole(whole_for)

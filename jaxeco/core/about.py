@@ -33,6 +33,7 @@ class About(NamedTuple):
     parts: Mapping[str, str] = NO_ARRAYS
     quantities: Mapping[str, str] = NO_ARRAYS
     covariates: Mapping[str, str] = NO_ARRAYS
+    formulas: Mapping[str, str] = NO_ARRAYS  # for a part whose formula is another member's
     plots: Mapping[str, Plot] = NO_ARRAYS
     nestings: Nestings = Nestings()
     no_maximum: str = ""  # why maximum likelihood makes no sense for the model, if it does not

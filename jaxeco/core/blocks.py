@@ -4,7 +4,7 @@ Two effects are in one block if a unit depends on both, or if a transform mixes 
 factor that nests the units gives a block for each level. Crossed factors give one large block.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -55,30 +55,23 @@ def rank_within(group: Int[np.ndarray, " n"]) -> Int[np.ndarray, " n"]:
     return rank
 
 
-def unit_of(predictor: Predictor, visits: Int[np.ndarray, " visits"] | None) -> np.ndarray:
-    """Each cell's unit, in a form that broadcasts over the cells."""
-    if predictor.grid == "visits" and visits is not None:
-        return visits
-    return np.arange(predictor.shape[0]).reshape(-1, *[1] * (len(predictor.shape) - 1))
-
-
 def sort_into_blocks(
     predictors: Mapping[str, Predictor],
     effects: Sequence[PlacedEffect],
     units: int,
-    visits: Int[np.ndarray, " visits"] | None,
+    unit_of: Callable[[str], np.ndarray],
     gather: Gather,
 ) -> Blocks:
-    """`visits` holds the unit of each listed visit."""
+    """`unit_of` gives the unit of each of a part's cells."""
     from scipy.sparse import coo_array, csgraph
 
     total = effects[-1].span.stop
-    whole = any(predictors[each.part].grid == "own" for each in effects)
+    whole = any(each.grid == "own" and each.raw.loadings for each in predictors.values())
     pairs = np.arange(total)
     if not whole:
         keys = [
-            (unit_of(each, visits) * total + index)[each.used]
-            for each in predictors.values()
+            (unit_of(name) * total + index)[each.used]
+            for name, each in predictors.items()
             for _, index in each.raw.loadings
         ]
         pairs = np.unique(np.concatenate(keys))

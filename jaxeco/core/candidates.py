@@ -63,15 +63,15 @@ def choose_switches(offered: tuple[Switch, ...], wanted: Any) -> tuple[Switch, .
 
 
 def _needs(
-    parameters: Parameters, owners: list[list[int]], parts: list[str | None], bayesian: bool
+    parameters: Parameters, owners: list[list[int]], bayesian: bool
 ) -> Bool[np.ndarray, "terms terms"]:
     """An interaction needs all that it contains. So does a power, under its default prior, which is
     set given the lower powers."""
-    columns = [each for p in parameters.predictors.values() for each in p.encoding.coefficients]
+    formulas = [{*parameters.groups[name]} for name in parameters.predictors]
     needs = np.zeros((len(owners), len(owners)), bool)
     for (i, ours), (j, theirs) in itertools.permutations(enumerate(owners), 2):
-        if parts[i] and parts[i] == parts[j]:
-            term, other = columns[ours[0]], columns[theirs[0]]
+        if any({ours[0], theirs[0]} <= each for each in formulas):
+            (_, term), (_, other) = (parameters.coefficients[x[0]] for x in (ours, theirs))
             by_default = bayesian and any(at not in parameters.priors for at in ours)
             needs[i, j] = other.atoms < term.atoms or (by_default and other.powers < term.powers)
     return needs
@@ -84,7 +84,8 @@ def borrowed_slope(parameters: Parameters, terms: Candidates) -> str | None:
     """
     for part, predictor in parameters.predictors.items():
         for owner, other in predictor.encoding.overlaps():
-            if terms.prior[terms.labels.index(f"{part}[{owner}]")] < 1:
+            own = [each.term == owner for each in predictor.encoding.coefficients]
+            if terms.owns[terms.prior < 1][:, parameters.groups[part][own]].any():
                 return (
                     f"{predictor.encoding.where}: {other} is coded as its differences from "
                     f"{owner}, and so means another model when that is left out. Add the terms "
@@ -93,16 +94,20 @@ def borrowed_slope(parameters: Parameters, terms: Candidates) -> str | None:
     return None
 
 
+def _terms(parameters: Parameters) -> dict[tuple[str | None, str], list[int]]:
+    """The positions of each term's coefficients, by its part and name. An intercept is none."""
+    terms: dict[tuple[str | None, str], list[int]] = {}
+    for at, (part, each) in parameters.coefficients.items():
+        if each.picks:
+            terms.setdefault((part, each.term), []).append(at)
+    return terms
+
+
 def left_out(parameters: Parameters, held: Mapping[int, float]) -> dict[str, list[str]]:
     """The terms whose coefficients are all fixed at 0, as "part[term]", with their labels."""
-    found: dict[str, list[int]] = {}
-    for part, predictor in parameters.predictors.items():
-        for at, each in zip(parameters.groups[part], predictor.encoding.coefficients, strict=True):
-            if each.picks:
-                found.setdefault(f"{part}[{each.term}]", []).append(at)
     return {
-        term: [parameters.labels[at] for at in own]
-        for term, own in found.items()
+        f"{part}[{term}]": [parameters.labels[at] for at in own]
+        for (part, term), own in _terms(parameters).items()
         if all(held.get(at) == 0 for at in own)
     }
 
@@ -116,11 +121,7 @@ def list_candidates(
     bayesian: bool = True,
 ) -> Candidates:
     """The model's terms. A factor is one term."""
-    found: dict[tuple[str | None, str], list[int]] = {}
-    for part, predictor in parameters.predictors.items():
-        for at, each in zip(parameters.groups[part], predictor.encoding.coefficients, strict=True):
-            if each.picks:
-                found.setdefault((part, each.term), []).append(at)
+    found = _terms(parameters)
     for switch in switches:
         found[None, switch.name] = list(parameters.groups[switch.extra])
     parts, owns = [part for part, _ in found], np.zeros((len(found), parameters.size), bool)
@@ -131,7 +132,7 @@ def list_candidates(
         parts,
         [name for _, name in found],
         owns,
-        _needs(parameters, list(found.values()), parts, bayesian),
+        _needs(parameters, list(found.values()), bayesian),
         np.full(len(found), 0.5),
         switches,
     )
@@ -146,9 +147,8 @@ def list_candidates(
     else:
         raise DataError("inclusion must be a probability, or a dict of them by term or part.")
     forced = [at for label in as_list(force) for at in terms.find(label, "force")]
-    for part, predictor in parameters.predictors.items():
-        # A factor that stands in for the intercept stays in, as an intercept does.
-        forced += list(np.flatnonzero(owns[:, parameters.groups[part][predictor.constant]].any(1)))
+    # A factor that stands in for the intercept stays in, as an intercept does.
+    forced += list(np.flatnonzero(owns[:, parameters.constant].any(1)))
     terms.prior[forced] = terms.prior[terms.needs[forced].any(0)] = 1
     for at, prior in parameters.priors.items():
         if bayesian and prior.improper and owns[terms.prior < 1, at].any():

@@ -21,6 +21,7 @@ from jaxeco.core.parts import Arrays, Placement
 from jaxeco.core.priors import Prior
 from jaxeco.core.protocols import Mirrored, StudyTerm
 from jaxeco.core.random_effects import from_standard
+from jaxeco.core.sum_of_members import SumOfMembers, unqualified
 from jaxeco.core.support import Support
 from jaxeco.effects.effect import Transform, take
 
@@ -44,6 +45,11 @@ class Structure:
     nuisance: tuple[int, ...] | None
     priors: tuple[Prior, ...]
     bounded: bool
+    members: tuple["Structure", ...] = ()  # in a joint model: each one's family, arrays and parts
+
+    @property
+    def mirrored(self) -> bool:
+        return any(isinstance(each.family, Mirrored) for each in self.members or (self,))
 
 
 class BlockArrays(NamedTuple):
@@ -73,6 +79,14 @@ class Inputs(NamedTuple):
     @property
     def weights(self) -> Float[Array, " units"]:
         return self.obs["weights"]
+
+
+def members_of(structure: Structure, inputs: Inputs) -> list[tuple[Structure, Inputs]]:
+    """Each member with its own data. Their parts and their units lie end to end."""
+    if not structure.members:
+        return [(structure, inputs)]
+    data = zip(structure.members, inputs.obs["members"], inputs.shared["members"], strict=True)
+    return [(own, inputs._replace(obs=obs, shared=shared)) for own, obs, shared in data]
 
 
 def values_of(structure: Structure, inputs: Inputs, unconstrained: Vector) -> Vector:
@@ -106,7 +120,7 @@ def loglik_terms(
     nuisance: Array | None = None,
 ) -> tuple[Float[Array, " units"], Float[Array, ""] | float]:
     """Given the effects: each unit's log-likelihood times its weight, and the study's term."""
-    family, dtype = structure.family, inputs.weights.dtype
+    dtype = inputs.weights.dtype
     standard, eta, fixed = (inputs.to_standard @ values).astype(dtype), {}, {}
     effects = None if effects is None else effects.astype(dtype)
     with jax.default_matmul_precision("highest"):
@@ -115,7 +129,7 @@ def loglik_terms(
             eta[name] = jnp.broadcast_to(
                 inputs.designs[name].predictor(coefficients, effects), shape
             )
-            if isinstance(family, Mirrored):
+            if structure.mirrored:
                 fixed[name] = jnp.broadcast_to(
                     inputs.designs[name].predictor(coefficients, None), shape
                 )
@@ -131,6 +145,12 @@ def terms_given(
 ) -> tuple[Float[Array, " units"], Float[Array, ""] | float]:
     """The same from the predictors. A `Mirrored` family also needs them without the effects."""
     family, weights = structure.family, inputs.weights
+    if isinstance(family, SumOfMembers):
+        results = []
+        for each, member in zip(family.summands, members_of(structure, inputs), strict=True):
+            own, given = each.arguments(eta, extras)
+            results.append(terms_given(*member, own, unqualified(each.name, fixed), given))
+        return jnp.concatenate([x for x, _ in results]), sum(study for _, study in results)
     if summed := family.traits.summed:
         eta = {**eta, summed: jnp.where(eta[summed] > inputs.ceiling, jnp.nan, eta[summed])}
     obs = assemble(structure.arrays, inputs.shared | inputs.obs)
@@ -144,7 +164,7 @@ def terms_given(
     terms = jnp.where(weights > 0, loglik * weights, 0).astype(float)
     if not isinstance(family, StudyTerm):
         return terms, 0.0
-    own: Arrays = {part.name: eta[part.name] for part in structure.parts if part.grid == "own"}
+    own = {part.name: eta[part.name] for part in structure.parts if part.grid == "own"}
     shared = assemble(structure.arrays, inputs.shared)
     return terms, family.study_loglik(own, extras, shared).astype(float)
 

@@ -15,6 +15,7 @@ from jaxeco.core.packing import listed_visits
 from jaxeco.core.parts import Arrays
 from jaxeco.core.protocols import DependentStates, Derives, LatentStates
 from jaxeco.core.specification import Point, Specification
+from jaxeco.core.sum_of_members import qualified
 from jaxeco.runtime.devices import Hardware, in_threads
 from jaxeco.runtime.lanes import in_lanes
 from jaxeco.runtime.meters import counted
@@ -135,6 +136,8 @@ def _batches(
 
 def logliks(spec: Specification, points: Point) -> Float[np.ndarray, "points units"]:
     """Each unit's log-likelihood, given the random effects, and not times its weight."""
+    if spec.is_joint:
+        return np.hstack([logliks(each, points) for each in spec.views.values()])
 
     def work(eta: Arrays, extras: Arrays, obs: Any, _: Any, real: np.ndarray) -> np.ndarray:
         return _logliks.fetch(spec.family, eta, {**extras, "": real}, obs)[real]
@@ -187,6 +190,9 @@ def variables(
     spec: Specification, points: Point, rng: np.random.Generator
 ) -> dict[str, np.ndarray]:
     """What the family reports or draws at each point, with the points first."""
+    if spec.is_joint:
+        drawn = {name: variables(each, points, rng) for name, each in spec.views.items()}
+        return {qualified(m, name): x for m, own in drawn.items() for name, x in own.items()}
     names = spec.variables
     if not names:
         return {}

@@ -50,6 +50,10 @@ class Fitted(ABC, Generic[D]):
     def extras(self) -> Arrays: ...
 
     @abstractmethod
+    def is_given(self, part: str) -> bool:
+        """Whether the user settled a part's level, by fixing it or by a prior."""
+
+    @abstractmethod
     def at_any_draw(self, check: Callable[[Arrays, Arrays, D], list[Finding]]) -> list[Finding]:
         """What a check finds at the estimates, or at the first of some draws to fail it."""
 

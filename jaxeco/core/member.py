@@ -12,7 +12,7 @@ from jaxeco.core.holds import read_holds
 from jaxeco.core.missing import complete_cases
 from jaxeco.core.observed import Observed
 from jaxeco.core.parts import D
-from jaxeco.core.predictor import Predictor
+from jaxeco.core.predictor import Places, Predictor
 from jaxeco.core.quantities import Quantity
 from jaxeco.data.cells import Cells
 from jaxeco.errors import DataError, choice
@@ -40,14 +40,13 @@ class Member(Generic[D]):
             if not any(gather(bool(free.any()))):
                 encodings[name] = Encoding(name, "~ 0", gather)
         data = complete_cases(family, data, encodings, missing, holds)
-        observed, predictors, effects = family.observe(data), {}, 0
+        observed, predictors, places = family.observe(data), {}, Places()
         for name, part in family.parts(data).items():
             if not any(gather(bool(part.used.any()))):
                 raise DataError(f"No observation is left that says anything about {name}.")
-            predictors[name] = predictor = Predictor(
-                encodings[name], part, observed.weights, effects, gather, holds.get(name)
+            predictors[name] = Predictor(
+                encodings[name], part, observed.weights, places, gather, holds.get(name)
             )
-            effects += sum(len(each.levels) for each in predictor.effects)
         return cls(family, data, predictors, observed)
 
     def quantity(self, name: str, rows: Cells | None) -> Quantity:

@@ -9,7 +9,6 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Int
 
-from jaxeco.core.blocks import unit_of
 from jaxeco.core.design import Design
 from jaxeco.core.random_effects import PlacedEffect
 from jaxeco.core.specification import Specification
@@ -36,11 +35,12 @@ def _belongs(loading: Loading, effect: PlacedEffect) -> bool:
 
 def _per_unit(spec: Specification, effect: PlacedEffect) -> float:
     """The most levels that one unit has of an effect; infinite if units share any."""
-    predictor, total = spec.predictors[effect.part], spec.effect_count
-    if predictor.grid == "own":
+    parts, total = spec.parts_with(effect.effect), spec.effect_count
+    if any(predictor.grid == "own" for predictor in parts.values()):
         return np.inf
     keys = [
-        (unit_of(predictor, spec.visit_units) * total + each.index)[predictor.used]
+        (spec.unit_of(name) * total + each.index)[predictor.used]
+        for name, predictor in parts.items()
         for each in predictor.raw.loadings
         if _belongs(each, effect)
     ]

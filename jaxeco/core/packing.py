@@ -7,13 +7,13 @@ columns of zeros, and candidate models come out with one shape and share one pro
 import functools
 import math
 import sys
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Int
 
-from jaxeco.core.blocks import Blocks
 from jaxeco.core.collapsing import as_tables, distinct_units, in_pieces
 from jaxeco.core.density import BlockArrays, Inputs, PartShape, Structure
 from jaxeco.core.design import Design
@@ -22,6 +22,7 @@ from jaxeco.core.parameters import PriorArrays
 from jaxeco.core.predictor import Predictor
 from jaxeco.core.random_effects import counts_of, transforms_of
 from jaxeco.core.specification import Specification
+from jaxeco.core.sum_of_members import qualified
 from jaxeco.core.support import Support
 from jaxeco.effects.effect import Loading, Transform
 from jaxeco.formula.encoding import WIDE
@@ -147,9 +148,15 @@ def _design(
     return part, Design(axis.place(block), stored, None, *rest)
 
 
-def _block_arrays(blocks: Blocks, units: _Axis) -> BlockArrays:
-    members, places, every = _unsplit((*blocks[:2], blocks.touched.T), units.hardware)
-    return BlockArrays(members, places, every if blocks.whole else units.pack(blocks.touched))
+class _Packed(NamedTuple):
+    """One member, or all of them."""
+
+    parts: tuple[PartShape, ...]
+    designs: dict[str, Design]
+    obs: dict[str, Any]
+    shared: dict[str, Any]
+    touched: Any  # see `Blocks`
+    arrays: type
 
 
 def pack(
@@ -157,7 +164,7 @@ def pack(
     budget: Budget,
     hardware: Hardware,
     *,
-    least: int = 0,
+    least: int | tuple[int, ...] = 0,
     as_is: bool = False,
 ) -> tuple[Structure, Inputs]:
     """The model on its devices, set for the posterior with every parameter free.
@@ -166,9 +173,49 @@ def pack(
         spec: The model.
         budget: How much padding is allowed.
         hardware: The precision and the devices.
-        least: The fewest units to pad to.
+        least: The fewest units to pad to; or that number for each member.
         as_is: Whether the units must stay as the data have them.
     """
+    sizes = zip(spec.views.items(), np.broadcast_to(least, len(spec.views)).tolist(), strict=True)
+    every = {name: _member(view, budget, hardware, size, as_is) for (name, view), size in sizes}
+    packed = _end_to_end(every, hardware) if spec.is_joint else every[""]
+    blocks = None
+    if spec.blocks is not None:
+        members, places, whole = _unsplit((*spec.blocks[:2], spec.blocks.touched.T), hardware)
+        blocks = BlockArrays(members, places, whole if spec.blocks.whole else packed.touched)
+    sampling = budget.entries == MANY_GRADIENTS.entries
+    transforms = _transforms(transforms_of(spec.effects), hardware, sampling=sampling)
+    structure, numbers = _parameters(spec, packed)
+    if spec.is_joint:
+        pairs = zip(spec.views.values(), every.values(), strict=True)
+        structure = replace(structure, members=tuple(_structure_of(*each) for each in pairs))
+    return structure, Inputs(*packed[1:4], blocks, transforms, *numbers)
+
+
+def _structure_of(view: Specification, packed: _Packed) -> Structure:
+    parts = tuple(part._replace(width=0) for part in packed.parts)
+    return Structure(view.family, packed.arrays, parts, (), (), view.nuisance, (), False)
+
+
+def _end_to_end(members: dict[str, _Packed], hardware: Hardware) -> _Packed:
+    def joined(arrays: list[Any]) -> Any:
+        return None if arrays[0] is None else _unsplit(np.concatenate(arrays, -1), hardware)
+
+    named, every = members.items(), list(members.values())
+    weights = joined([each.obs["weights"] for each in every])
+    return _Packed(
+        tuple(x._replace(name=qualified(m, x.name)) for m, own in named for x in own.parts),
+        {qualified(m, name): x for m, own in named for name, x in own.designs.items()},
+        {"weights": weights, "members": [each.obs for each in every]},
+        {"members": [each.shared for each in every]},
+        joined([each.touched for each in every]),
+        tuple,
+    )
+
+
+def _member(
+    spec: Specification, budget: Budget, hardware: Hardware, least: int, as_is: bool
+) -> _Packed:
     cells = sum(math.prod(each.shape) for each in spec.predictors.values())
     if not as_is and cells > _CELLS_A_UNIT * budget.units:
         if tables := as_tables(spec):
@@ -210,10 +257,8 @@ def pack(
         return _transforms(each, hardware, sampling=True) if placed else _unsplit(each, hardware)
 
     shared = jax.tree.map(lay_shared, dict(spec.observed.shared), is_leaf=_is_transform)
-    blocks = spec.blocks and _block_arrays(spec.blocks, units)
-    transforms = _transforms(transforms_of(spec.effects), hardware, sampling=sampling)
-    structure, numbers = _parameters(spec, tuple(parts))
-    return structure, Inputs(designs, obs, shared, blocks, transforms, *numbers)
+    touched = None if spec.blocks is None or spec.blocks.whole else units.pack(spec.blocks.touched)
+    return _Packed(tuple(parts), designs, obs, shared, touched, spec.observed.kind)
 
 
 def _is_transform(thing: Any) -> bool:
@@ -227,11 +272,11 @@ def _transforms(given: Any, hardware: Hardware, *, sampling: bool) -> Any:
     return jax.tree.map(functools.partial(hardware.place, split=False, local=False), given)
 
 
-def _parameters(spec: Specification, parts: tuple[PartShape, ...]) -> tuple[Structure, tuple]:
+def _parameters(spec: Specification, packed: _Packed) -> tuple[Structure, tuple]:
     """The structure, and the small vectors of `Inputs`, with the padding's parameters last."""
-    parameters = spec.parameters
+    parameters, parts = spec.parameters, packed.parts
     columns = sum(part.width for part in parts)
-    spare = columns - sum(len(parameters.groups[part.name]) for part in parts)
+    spare = columns - len(parameters.coefficients)
 
     def pad(vector: np.ndarray, fill: Any = 0) -> Any:
         return np.concatenate(
@@ -247,7 +292,7 @@ def _parameters(spec: Specification, parts: tuple[PartShape, ...]) -> tuple[Stru
     support = Support(pad(parameters.support.lower, -np.inf), pad(parameters.support.upper, np.inf))
     structure = Structure(
         spec.family,
-        spec.observed.kind,
+        packed.arrays,
         parts,
         tuple((extra.name, extra.shape) for extra in parameters.extras),
         counts_of(spec.effects),

@@ -58,3 +58,8 @@ class Extra(NamedTuple):
     step: float = 1.0  # a large change in it, on its unconstrained scale
     # What it counts on from, if that depends on the data: the animals seen, for those missed.
     origin: Any = 0.0
+
+    @property
+    def labels(self) -> list[str]:
+        terms = self.terms or [",".join(map(str, at)) for at in np.ndindex(self.shape)]
+        return [f"{self.name}[{term}]" for term in terms] if self.shape else [self.name]

@@ -1,7 +1,7 @@
 """One part's formula, read against the model's data: its design, its effects and their scaling."""
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple, Self
 
@@ -13,10 +13,10 @@ from jaxeco.core.design import Design
 from jaxeco.core.holds import Holds, linked, with_constants
 from jaxeco.core.parts import Part
 from jaxeco.data.cells import Cells
-from jaxeco.effects.effect import Extends, Loading, Unseen
+from jaxeco.effects.effect import Effect, Extends, Loading, Unseen
 from jaxeco.effects.kinds import learn_effects
 from jaxeco.formula.encoding import Encoding, FixedEffects, Narrowed
-from jaxeco.formula.scaling import standardise, weighted_mean
+from jaxeco.formula.scaling import Scaling, standardise, weighted_mean
 from jaxeco.runtime.hosts import Gather
 
 _APART = 1.0  # on the link scale; see `Part.apart`
@@ -36,6 +36,39 @@ def needed(part: Part, held: Float[np.ndarray, "*cells"] | None) -> Bool[np.ndar
     return free if free.any() else part.used
 
 
+def narrow(
+    encoding: Encoding,
+    part: Part,
+    weights: Float[np.ndarray, " units"],
+    held: Float[np.ndarray, "*cells"] | None,
+) -> Narrowed:
+    """The cells that a formula learns from, each with the weight of its unit."""
+    cells, weights = part.cells, weights if part.own_weights is None else part.own_weights
+    if cells.listed is None:
+        weights = weights.reshape(-1, *[1] * (len(cells.shape) - 1))
+    else:
+        weights = weights[cells.listed[next(iter(cells.axes))]]
+    return encoding.narrow(cells, needed(part, held) * weights)
+
+
+class Places(dict[Effect, int]):
+    """Where each effect begins in the model's vector of them. A new one goes at the end."""
+
+    def __missing__(self, effect: Effect) -> int:
+        self[effect] = sum(len(each.levels) for each in self)
+        return self[effect]
+
+
+class Pooled(NamedTuple):
+    """What a part of a joint model has in common with other parts."""
+
+    effects: Mapping[int, Sequence[Effect | None]]  # by the place of their random term
+    coefficients: bool  # whether it shares any, and so is standardised together with those parts
+
+
+_ALONE = Pooled({}, False)
+
+
 class NewRows(NamedTuple):
     design: Design
     loadings: list[tuple[Loading, ...]]  # each effect's, by its own levels
@@ -49,9 +82,10 @@ class Predictor:
         encoding: The formula, which learns its levels and scaling here.
         part: Its cells.
         weights: How many times each unit counts.
-        first_effect: Where this part's random effects begin in the model's vector of them.
+        places: Those of the model's random effects, to which this part's are added.
         gather: For the means over all hosts.
         holds: Where the part is held at a value.
+        pooled: What it shares, in a joint model.
     """
 
     def __init__(
@@ -59,9 +93,10 @@ class Predictor:
         encoding: Encoding,
         part: Part,
         weights: Float[np.ndarray, " units"],
-        first_effect: int,
+        places: Places,
         gather: Gather,
         holds: Holds | None = None,
+        pooled: Pooled = _ALONE,
     ) -> None:
         cells, self.holds = part.cells, holds
         self.held = None if holds is None else holds.values(cells)
@@ -70,25 +105,27 @@ class Predictor:
         self._all_held = holds is not None and not part.multinomial and not any(gather(free))
         self.encoding, self.link, self.multinomial = encoding, part.link, part.multinomial
         self.grid, self.shape = part.grid, cells.shape
-        weights = weights if part.own_weights is None else part.own_weights
-        if cells.listed is None:
-            weights = weights.reshape(-1, *[1] * (len(cells.shape) - 1))
-        else:
-            weights = weights[cells.listed[next(iter(cells.axes))]]
-        narrowed = encoding.narrow(cells, needed(part, self.held) * weights)
+        narrowed = narrow(encoding, part, weights, self.held)
         evaluate = narrowed.evaluate
         fixed = encoding.learn(evaluate, idle=holds is not None)
-        self.effects = learn_effects(encoding.formula, evaluate)
-        self._firsts = first_effect + np.cumsum([0, *(len(each.levels) for each in self.effects)])
+        self.effects_by_term = learn_effects(encoding.formula, evaluate, pooled.effects)
+        self.effects = [each for own in self.effects_by_term for each in own]
+        self._firsts = [places[each] for each in self.effects]
 
         level, by_row = float(np.mean(gather(float(part.centre)))), evaluate.weights
         if fixed.offset is not None:
             level -= weighted_mean(fixed.offset, by_row, gather)
         if fixed.rows is not None:
             by_row = np.bincount(fixed.rows, by_row)
-        scaling = standardise(
-            fixed.matrix, encoding.coefficients, by_row, level, gather, encoding.where
-        )
+        if pooled.coefficients:
+            self.level, self.row_weights, same = level, by_row, np.eye(len(fixed.matrix))
+            scaling = Scaling(
+                np.where(by_row > 0, fixed.matrix, 0), same, same, 0 * same.sum(0), []
+            )
+        else:
+            scaling = standardise(
+                fixed.matrix, encoding.coefficients, by_row, level, gather, encoding.where
+            )
         _, self.to_standard, self.root, self.typical, self.constant = scaling
         self.start = self.typical
         if part.apart is not None and part.apart in evaluate.cells.axes:
@@ -135,10 +172,10 @@ class Predictor:
 
     def indices(self) -> list[Int[np.ndarray, "*cells"]]:
         """For each effect, the first of its values that each cell has."""
-        effect = [
-            np.searchsorted(self._firsts, x.index.flat[0], "right") for x in self.raw.loadings
-        ]
-        found = (self.raw.loadings[effect.index(k + 1)] for k in range(len(self.effects)))
+        found = (
+            next(x for x in self.raw.loadings if 0 <= x.index.flat[0] - first < len(effect.levels))
+            for first, effect in zip(self._firsts, self.effects, strict=True)
+        )
         return [np.broadcast_to(each.index, self.shape) for each in found]
 
     def design_for(self, cells: Cells, *, strict: bool, known: list[bool]) -> NewRows:
@@ -177,7 +214,7 @@ class Predictor:
             None if fixed.offset is None else narrowed.on_grid(fixed.offset),
             tuple(
                 Loading(np.where(index < 0, 0, weight), first + index.clip(0))
-                for first, own in zip(self._firsts, loadings, strict=False)
+                for first, own in zip(self._firsts, loadings, strict=True)
                 for weight, index in own
             ),
         )
@@ -185,6 +222,12 @@ class Predictor:
     def with_designs(self, change: Callable[[Design], Design]) -> Self:
         other = copy.copy(self)
         other.raw, other.standard = change(self.raw), change(self.standard)
+        return other
+
+    def standardised(self, to_standard: Float[np.ndarray, "columns columns"]) -> Self:
+        """For one that shares coefficients, once their common scaling is known."""
+        other, matrix = copy.copy(self), np.linalg.solve(to_standard.T, self.standard.matrix)
+        other.to_standard, other.standard = to_standard, replace(self.standard, matrix=matrix)
         return other
 
     def take(self, first: Int[np.ndarray, " kept"]) -> Self:

@@ -15,6 +15,7 @@ from jaxeco.core.observed import Observed
 from jaxeco.core.parts import Arrays, D
 from jaxeco.core.quantities import Abundance, Latent, Simulated, Variable
 from jaxeco.data.base import Records
+from jaxeco.errors import Finding
 
 In = TypeVar("In", bound=Records, contravariant=True)
 # How badly data fit, from the host's `eta`, the extras and the data. Larger is worse.
@@ -145,11 +146,11 @@ class LatentStates(Protocol[In]):
     @abstractmethod
     def latent_state(self, data: In) -> Latent: ...
 
-    @abstractmethod
     def latent(
         self, eta: Arrays, extras: Arrays, obs: Any, size: int
     ) -> Float[Array, "size ... units"]:
         """P(state = floor + k | data) for k below `size`, not renormalised to that range."""
+        raise NotImplementedError("only states that are real numbers have no such table")
 
 
 @runtime_checkable
@@ -196,6 +197,17 @@ class SparseChiSquare:
     """A statistic over so many cells that a few very unlikely records can decide it."""
 
     statistic: Statistic
+
+    def __call__(self, eta: Arrays, extras: Arrays, data: Any) -> float:
+        return self.statistic(eta, extras, data)
+
+
+@dataclass(frozen=True)
+class Alarm:
+    """A statistic of which `gof` warns, if its p-value is small."""
+
+    statistic: Statistic
+    finding: Finding
 
     def __call__(self, eta: Arrays, extras: Arrays, data: Any) -> float:
         return self.statistic(eta, extras, data)

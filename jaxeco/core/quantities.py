@@ -80,6 +80,7 @@ class Quantity(NamedTuple):
     never_added: tuple[str, ...] = ()
     at_risk: Callable[[], Float[np.ndarray, " rows"]] | None = None
     shifted: str | None = None  # the part to which `shift` adds, if not all of them
+    groups: str | None = None  # the only `groups` of `predict` that makes sense of it
 
     @property
     def grid(self) -> Cells:
@@ -109,13 +110,14 @@ class Latent(NamedTuple):
     marked: bool = False  # if so, NaN is an animal that is not under study, and counts for nothing
     time: str | None = None  # the axis of time, if `cells` has it, which no total crosses
     by: tuple[str, ...] = ()  # the axes that a total keeps apart unless it is given others
+    real: bool = False  # whether it is a real number, and so is known only by `draw_latent`
 
 
 class Simulated(NamedTuple, Generic[D]):
     """New data. If its units are not those of the old, `source` gives the one each is built on."""
 
     data: D
-    source: Int[np.ndarray, " units"] | None = None
+    source: Any = None  # an array over the new units; in a joint model, a dict of them by member
 
 
 class Switch(NamedTuple):

@@ -1,8 +1,12 @@
-"""A model: its member, and the parameters, priors and random effects that are fitted to it."""
+"""A model: its member, and the parameters, priors and random effects that are fitted to it.
+
+A model of several members is in `core.joint`. Each of its `views` is a specification of one member,
+over the whole model's vectors of parameters and effects.
+"""
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any, Generic, NamedTuple, Self, TypeVar
+from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -14,7 +18,7 @@ from jaxeco.core.lagged import Lag, lagged_covariate
 from jaxeco.core.member import Member
 from jaxeco.core.observed import Observed
 from jaxeco.core.parameters import Parameters
-from jaxeco.core.parts import D
+from jaxeco.core.parts import Arrays, D
 from jaxeco.core.predictor import Predictor
 from jaxeco.core.protocols import Derives, Refinable, Simulator
 from jaxeco.core.quantities import Simulated, Variable
@@ -27,6 +31,7 @@ from jaxeco.core.random_effects import (
 )
 from jaxeco.data.base import Dataset
 from jaxeco.data.survey.records import SurveyRecords
+from jaxeco.effects.effect import Effect
 from jaxeco.errors import DataError, Finding, whole
 from jaxeco.runtime.hosts import Gather, alone, gather_for
 
@@ -59,9 +64,19 @@ class Recipe(NamedTuple):
     """The call that made a model, which is how a saved file describes it."""
 
     constructor: str
-    data: Dataset
+    data: Dataset | None  # a joint model's are among its options
     options: dict[str, Any]
     build: Callable[..., "Specification"] | None = None  # from the data and the options
+    learnt: Any = None  # what a user's function showed of itself, since a file cannot hold it
+
+
+class Within(NamedTuple):
+    """Where a member lies in a joint model."""
+
+    joint: "Specification"
+    name: str
+    units: slice
+    nuisance: slice
 
 
 def simulation_stream(seed: Any) -> np.random.Generator:
@@ -72,7 +87,7 @@ def simulation_stream(seed: Any) -> np.random.Generator:
     return np.random.default_rng([_SALT, whole("seed", seed, least=0)])
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Specification(Generic[D]):
     """Everything about a model but how it is fitted. `specify` makes one."""
 
@@ -83,7 +98,12 @@ class Specification(Generic[D]):
     blocks: Blocks | None = None
     recipe: Recipe | None = None
     findings: tuple[Finding, ...] = ()  # the constructor's warnings, which every fit keeps
+    within: Within | None = None
+    # For maximum likelihood, if it sees as random effects what the samplers see as parameters.
+    integrated: "Specification | None" = None
     _memo: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)
+
+    is_joint: ClassVar[bool] = False
 
     def remember(self, key: Any, compute: Callable[[], T]) -> T:
         """What `compute` gives, worked out once. A changed copy of the model starts afresh."""
@@ -94,6 +114,20 @@ class Specification(Generic[D]):
     def __getstate__(self) -> dict[str, Any]:
         """A pickle leaves behind what is on the devices."""
         return vars(self) | {"_memo": {}}
+
+    @property
+    def views(self) -> Mapping[str, "Specification"]:
+        """Each member's, by its name. The only member, or the principal one, has none."""
+        return {"": self}
+
+    @property
+    def whole(self) -> "Specification":
+        """The model whose likelihood is fitted."""
+        return self if self.within is None else self.within.joint
+
+    def with_views(self, change: Callable[["Specification"], "Specification"]) -> "Specification":
+        """With each member changed. If none is, it is this very model."""
+        return change(self)
 
     @property
     def family(self) -> Family[D]:
@@ -127,14 +161,28 @@ class Specification(Generic[D]):
     def effect_count(self) -> int:
         return sum(len(each.effect.levels) for each in self.effects)
 
+    def unit_of(self, part: str) -> Int[np.ndarray, "*#cells"]:
+        predictor, visits = self.predictors[part], self.observed.visits
+        if predictor.grid == "visits" and visits is not None:
+            return visits.unit
+        return np.arange(predictor.shape[0]).reshape(-1, *[1] * (len(predictor.shape) - 1))
+
+    def parts_with(self, effect: Effect) -> dict[str, Predictor]:
+        return {name: each for name, each in self.predictors.items() if effect in each.effects}
+
+    def effects_in(self, part: str) -> dict[int, PlacedEffect]:
+        """In the order of its formula, by their places in the model."""
+        places = {each.effect: k for k, each in enumerate(self.effects)}
+        return {places[x]: self.effects[places[x]] for x in self.predictors[part].effects}
+
     @property
-    def visit_units(self) -> Int[np.ndarray, " visits"] | None:
-        """The unit of each visit, if the visits are a list."""
-        return None if self.observed.visits is None else self.observed.visits.unit
+    def own_effects(self) -> list[PlacedEffect]:
+        """In a member's view, `effects` has the other members' too."""
+        return [each for each in self.effects if self.parts_with(each.effect)]
 
     @property
     def effect_terms(self) -> list[PlacedTerm]:
-        return [term for each in self.effects for term in each.terms]
+        return [term for each in self.own_effects for term in each.terms]
 
     @property
     def variables(self) -> dict[str, Variable]:
@@ -180,7 +228,7 @@ class Specification(Generic[D]):
 
     def with_effects(self, effects: list[PlacedEffect]) -> Self:
         """The model with these effects, sorted into independent blocks."""
-        units = len(self.weights), self.visit_units, self.gather
+        units = len(self.weights), self.unit_of, self.gather
         blocks = sort_into_blocks(self.predictors, effects, *units) if effects else None
         return replace(self, effects=effects, blocks=blocks)
 
@@ -194,6 +242,11 @@ class Specification(Generic[D]):
         family = family.sized_for(data) if isinstance(family, Refinable) else family
         other = self if source is None else self.on_units(source)
         return other.with_member(family=family, data=data, observed=family.observe(data))
+
+    def carried(self, eta: Arrays, source: Any) -> Arrays:
+        """The predictors of simulated data, whose units have this `Simulated.source`."""
+        on_units = {name for name, each in self.predictors.items() if each.grid == "units"}
+        return eta if source is None else {**eta, **{name: eta[name][source] for name in on_units}}
 
     def only(self, units: Int[np.ndarray, " units"]) -> Self:
         """A view of some units, in increasing order, to evaluate them a few at a time."""
@@ -229,7 +282,8 @@ class Specification(Generic[D]):
         extras = self.parameters.split_extras(point.values)
         if self.nuisance is not None:
             shape = point.values.shape[:-1] + self.nuisance
-            given = np.zeros(shape) if point.nuisance is None else point.nuisance
+            own = slice(None) if self.within is None else self.within.nuisance
+            given = np.zeros(shape) if point.nuisance is None else point.nuisance[..., own]
             extras["nuisance"] = given.reshape(shape)
         return extras
 
@@ -240,7 +294,7 @@ class Specification(Generic[D]):
             z = rng.normal(size=self.blocks.members.size)[self.blocks.places]
             point = point._replace(effects=self.effects_from(point.values, z))
         if self.nuisance is not None and point.nuisance is None:
-            point = point._replace(nuisance=rng.normal(size=self.nuisance).ravel())
+            point = point._replace(nuisance=rng.normal(size=self.whole.nuisance).ravel())
         return simulator.simulate(rng, *self.arguments(point), self.data)
 
 
@@ -258,7 +312,7 @@ def specify(
         extra._replace(start=np.mean(gather(np.asarray(extra.start, float).tolist()), 0))
         for extra in family.extras(member.data)
     )
-    parameters = Parameters(member.predictors, extras, priors)
+    parameters = Parameters(member.predictors, extras).with_priors(priors)
     spec = Specification(member, parameters, parameters.effects, family.nuisance(member.data))
     if spec.effects:
         spec.require_whole_units("A random effect")

@@ -4,6 +4,7 @@
 wraps a frozen dataclass of records, whose fields are open to the rest of the library.
 """
 
+import functools
 from typing import Any, ClassVar, Generic, Protocol, Self, TypeVar, runtime_checkable
 
 
@@ -60,6 +61,7 @@ def records_class(kind: type[Dataset]) -> type[Records]:
     return next(records for records, public in Dataset._kinds.items() if public is kind)
 
 
-def as_dataset(records: Records) -> Dataset:
-    """Records in their public class."""
+@functools.singledispatch
+def as_dataset(records: Records) -> Any:
+    """Records in their public class, or in the form that is registered for them."""
     return Dataset._kinds[type(records)]._of(records)

@@ -1,6 +1,7 @@
 """Which kind of effect each random term of a formula is."""
 
-from collections.abc import Callable, Sequence
+import itertools
+from collections.abc import Callable, Mapping, Sequence
 
 from jaxeco.effects import grouped, smooth, temporal
 from jaxeco.effects.each_level import ExtendsForEachLevel, ForEachLevel
@@ -60,9 +61,22 @@ _KINDS: dict[str, Callable[[RandomTerm, Evaluator], Sequence[Effect]]] = {
 }
 
 
-def learn_effects(formula: Formula, evaluate: Evaluator) -> list[Effect]:
-    effects = [each for term in formula.random for each in _KINDS[term.kind](term, evaluate)]
+def learn_term(term: RandomTerm, evaluate: Evaluator) -> Sequence[Effect]:
+    return _KINDS[term.kind](term, evaluate)
+
+
+def learn_effects(
+    formula: Formula, evaluate: Evaluator, given: Mapping[int, Sequence[Effect | None]]
+) -> list[Sequence[Effect]]:
+    """Those of each random term. By a term's place, any that are `given` are not learnt here."""
+    by_term: list[Sequence[Effect]] = []
+    for k, term in enumerate(formula.random):
+        known = given.get(k, [None])
+        own = known if all(known) else learn_term(term, evaluate)
+        pairs = itertools.zip_longest(known, own)
+        by_term.append([shared or each for shared, each in pairs])
+    effects = [each for own in by_term for each in own]
     names = [term.name for each in effects for term in each.terms]
     for name in (name for name in names if names.count(name) > 1):
         raise DataError(f"{evaluate.where}: the random effect {name} is there twice.")
-    return effects
+    return by_term

@@ -1,8 +1,9 @@
 """A formula tied to the data it was first read against, which turns any grid into a design."""
 
+import copy
 import itertools
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -57,6 +58,26 @@ class Encoding:
         self._memory = Memory(gather, checks_labels=not self.formula.format_1)
         self._lost: list[Lost] = []
         self._trends: Trends | None = None  # set by the first grid, which is the fitted data's
+        # In a joint model: the terms and coefficients that other data inform too; and whether the
+        # lost columns are already known, from all the data.
+        self.shared: set[str] = set()
+        self._settled = False
+
+    @property
+    def memory(self) -> Memory:
+        return self._memory
+
+    def afresh(self) -> Self:
+        """The same reading of the formula, with nothing learnt."""
+        other = copy.copy(self)
+        other._memory = Memory(alone, checks_labels=self._memory.checks_labels)
+        other.coefficients, other._lost, other.shared, other._settled = [], [], set(), False
+        return other
+
+    def follow(self, pooled: "Encoding") -> None:
+        """Take the fixed terms of a formula that was learnt on these data and others together."""
+        self.formula = self.formula._replace(fixed=pooled.formula.fixed)
+        self._lost, self._settled = pooled._lost, True
 
     def covariates(self) -> dict[str, bool]:
         """The columns that a typical group's predictor needs, and whether each holds labels."""
@@ -159,7 +180,7 @@ class Encoding:
         self._warn_of_names_and_terms()
         values = [evaluate.known(atom) for atom in self.formula.fixed.atoms]
         self.coefficients = columns.list_coefficients(
-            self.formula.fixed, values, self.where, idle=idle
+            self.formula.fixed, values, self.where, idle=idle or self._settled
         )
         values, rows, size = self._distinct(values, evaluate.cells.size)
         if size * len(self.coefficients) > MAX_ENTRIES:
@@ -212,11 +233,13 @@ class Encoding:
         self, matrix: np.ndarray, values: list[Value], used: np.ndarray, idle: bool
     ) -> np.ndarray:
         """A combination of levels that never occurs has no coefficient."""
-        self._lost = find_lost(self.coefficients, matrix, values, used, self._memory.gather)
-        if idle:
-            self._lost += find_idle(
-                self.coefficients, matrix[:, used], self._lost, self._memory.gather
-            )
+        if not self._settled:
+            gather = self._memory.gather
+            lost = find_lost(self.coefficients, matrix, values, used, gather)
+            if idle or self.shared:
+                constant = find_idle(self.coefficients, matrix[:, used], lost, gather)
+                lost += [each for each in constant if idle or not each.weights.any()]
+            self._lost = [x for x in lost if self.shared.isdisjoint(x.coefficient[:2])]
         gone = {each.coefficient for each in self._lost}
         kept = [each not in gone for each in self.coefficients]
         self.coefficients = list(itertools.compress(self.coefficients, kept))

@@ -84,6 +84,11 @@ def _timed(node: ast.AST, expression: Expression) -> tuple[str, str] | None:
     return None
 
 
+def _spelled(node: ast.expr, expression: Expression) -> str:
+    """A piece of an expression, as it is in any formula that holds it."""
+    return re.sub(r"id='_(\d+)'", lambda x: repr(expression.columns[int(x[1])]), ast.dump(node))
+
+
 def unmarked(text: str) -> str:
     """A formula as it was typed."""
     return text.removeprefix(FORMAT_1).removeprefix(FORMAT_2)
@@ -272,7 +277,7 @@ class Evaluator:
                 ops=[ast.Eq() | ast.NotEq() as op],
                 comparators=[ast.Constant(value=str(level))],
             ):
-                context = self._context(node)
+                context = self._context(_spelled(node, expression))
                 same = transforms.has_level(context, self._value(left, expression), level)
                 return same if isinstance(op, ast.Eq) else 1 - same
             case ast.BinOp(left=left, op=action, right=right):
@@ -305,4 +310,4 @@ class Evaluator:
         read = self._value if function in transforms.TAKE_LABELS else self._number
         arguments = [read(each, expression) for each in node.args]
         options = {str(each.arg): self._value(each.value, expression) for each in node.keywords}
-        return function(self._context(node), *arguments, **options)
+        return function(self._context(_spelled(node, expression)), *arguments, **options)

@@ -60,15 +60,17 @@ def standardise(
     design: Float[np.ndarray, "columns cells"],
     coefficients: list[Coefficient],
     weights: Float[np.ndarray, " cells"],
-    level: float,
+    level: float | Float[np.ndarray, " cells"],
     gather: Gather,
     where: str,
+    reach: Float[np.ndarray, " columns"] | None = None,
 ) -> Scaling:
     """Centre and scale each column, so that no choice of origin or units matters.
 
     A column is replaced by its residual from a regression on the constant and on the lower terms
     that it contains (x, for I(x^2) or x:z). That is divided by its SD, or by the gap between the
-    column's values if it had just two.
+    column's values if it had just two. A column that belongs to only a share of the cells, its
+    `reach`, has its SD taken over those.
     """
     means = _Means(weights, gather)
     columns = np.where(means.used, design, 0.0)
@@ -90,11 +92,12 @@ def standardise(
         left = np.sqrt(means.product(column, column)[0])
         if not left > 1e-11 * size:
             raise _collinear(where, coefficient, [coefficients[i] for i in parents or constant])
-        to_standard[j, j] = step or left
+        to_standard[j, j] = step or left / (1 if reach is None else np.sqrt(reach[j]))
         column /= to_standard[j, j]
     gram = means.product(columns, columns).reshape(len(columns), len(columns))
     factor = _cholesky(gram, coefficients, where)
-    typical = np.linalg.solve(gram, means.product(columns, means.used)) * level
+    mean, by_cell = (1, means.used * level) if np.ndim(level) else (level, means.used)
+    typical = np.linalg.solve(gram, means.product(columns, by_cell)) * mean
     return Scaling(columns, to_standard, factor.T @ to_standard, typical, constant)
 
 

@@ -1,6 +1,6 @@
 """The functions that formulas may call. Those that learn from the data remember it."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -27,15 +27,30 @@ Value = Factor | Float[np.ndarray, "cells ..."]
 
 
 class Memory:
-    """What each transform of a formula learnt from the data that the model was built on."""
+    """What each transform of a formula learnt from the data that the model was built on.
 
-    def __init__(self, gather: Gather, *, checks_labels: bool = True) -> None:
-        self.gather, self.checks_labels = gather, checks_labels
+    One that learns on several data sets at once keeps all that it learns in their `others` too.
+    """
+
+    def __init__(
+        self, gather: Gather, *, checks_labels: bool = True, others: Sequence["Memory"] = ()
+    ) -> None:
+        self.gather, self.checks_labels, self._others = gather, checks_labels, others
         self.factors: set[str] = set()  # the labels of the expressions that turned out as factors
         self._states: dict[Hashable, dict[Any, Any]] = {}
 
     def of(self, key: Hashable) -> dict[Any, Any]:
-        return self._states.setdefault(key, {})
+        if key not in self._states:
+            known = {id(x): x for each in self._others if (x := each._states.get(key))}
+            if len(known) > 1:
+                raise DataError(
+                    "share: one covariate is in terms that different sets of members share, and "
+                    "so would have two sets of levels or scalings. Copy it under another name."
+                )
+            state = next(iter(known.values()), {})
+            for memory in (self, *self._others):
+                memory._states[key] = state
+        return self._states[key]
 
 
 class Context(NamedTuple):

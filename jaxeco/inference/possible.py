@@ -14,13 +14,14 @@ from jaxeco.errors import DataError
 
 def require_possible(spec: Specification) -> None:
     """Refuse data that a held 0 or 1 rules out. Easing it then raises their likelihood manyfold."""
-    ends = {
-        name: x
-        for name, x in spec.predictors.items()
-        if x.held is not None and np.isin(x.held, (0, 1)).any()
-    }
-    if ends:
-        spec.remember("possible", lambda: _require_possible(spec, ends))
+    for view in spec.views.values():
+        ends = {
+            name: x
+            for name, x in view.predictors.items()
+            if x.held is not None and np.isin(x.held, (0, 1)).any()
+        }
+        if ends:
+            view.remember("possible", functools.partial(_require_possible, view, ends))
 
 
 def _require_possible(spec: Specification, ends: Mapping[str, Predictor]) -> None:

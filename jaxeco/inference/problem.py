@@ -100,7 +100,11 @@ class Problem(NamedTuple):
 def build_problem(
     spec: Specification, budget: Budget, hardware: Hardware, **options: Any
 ) -> Problem:
-    """Pack a model, with `pack`'s options. That is kept, so that the next fit starts at once."""
+    """Pack a model, with `pack`'s options. That is kept, so that the next fit starts at once.
+
+    A member's view gives the whole joint model.
+    """
+    spec = spec.whole
     if spec.data.local and hardware.mesh is None:  # no host has all the rows
         hardware = choose_hardware(spec, hardware.dtype, None)
     key = (budget, hardware, default_device(), *options.items())

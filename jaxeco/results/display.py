@@ -25,8 +25,17 @@ def heading(spec: Specification, how: str) -> list[str]:
     options = ", ".join(f"{name} {value}" for name, value in about.options.items())
     size = f"{spec.weights.sum():,.0f} {spec.family.units}"
     lines = [f"{about.title}{f' ({options})' if options else ''}{how}: {size}"]
+    if spec.is_joint:
+        lines[0] = lines[0].removesuffix(f": {size}")
+        for name, view in spec.views.items():
+            title, *formulas = heading(view, "")
+            lines += [f"  {name}: {title}", *(f"  {x}" for x in formulas)] if name else formulas
+        return lines
     width = max(map(len, spec.predictors), default=0)
     for name, predictor in spec.predictors.items():
+        if words := about.formulas.get(name):
+            lines.append(f"  {name:<{width}} = {words}")
+            continue
         formula = predictor.encoding.text.strip().removeprefix("~").strip()
         lines.append(f"  {name:<{width}} ~ {formula}  [{predictor.link.name}]")
         if predictor.holds is not None:

@@ -47,7 +47,8 @@ class ParameterDraws(NamedTuple):
         effects, weights = given.weighted(mle.values, rng, _SETS[mle.integration.nested])
         effects, weights = np.concatenate(effects), np.concatenate(weights) / len(weights)
         values = np.broadcast_to(mle.values, (len(effects), len(mle.values)))
-        by_unit = np.broadcast_to(given.block_of_unit, self.spec.weights.shape)
+        by_unit = np.broadcast_to(given.block_of_unit, self.spec.whole.weights.shape)
+        by_unit = by_unit if self.spec.within is None else by_unit[self.spec.within.units]
         return Point(values, effects), weights[:, by_unit]
 
     def draw(self, count: int, rng: np.random.Generator) -> Point:

@@ -1,7 +1,7 @@
 """A fit as plots see it: its numbers, and the calls that summarise them."""
 
 from collections.abc import Callable, Mapping
-from typing import Generic, NamedTuple
+from typing import Any, Generic, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -25,6 +25,7 @@ class FitView(NamedTuple, Generic[D]):
     gof: Callable[..., GoodnessOfFit]
     residuals: Callable[..., pd.Series]
     totals: Callable[[list[str], float], Totals]  # of the latent states: by, and at a level
+    forecast: Callable[..., Any]
     estimate: Estimate | None
     chains: Float[np.ndarray, "chains draws labels"] | None = None
     variables: Mapping[str, np.ndarray] = NO_ARRAYS  # at each draw

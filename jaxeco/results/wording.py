@@ -88,8 +88,28 @@ def _hyperparameter(effect: Effect, name: str, of: str) -> str:
     return f"{what}{about} across {effect.factor}"
 
 
+def _holders(spec: Specification, label: str) -> list[tuple[str, Specification, str]]:
+    """The members that have a joint model's parameter, each with its view and its own label."""
+    if label not in spec.parameters.labels:
+        return []
+    at, views = spec.parameters.labels.index(label), spec.views.items()
+    held = [(name, x, x.parameters.labels[at]) for name, x in views if x.parameters.shown[at]]
+    return [each for each in held if each[0]] or held
+
+
+def _in_joint(spec: Specification, label: str) -> str:
+    if not (holders := _holders(spec, label)):
+        return label
+    name, view, own = holders[0]
+    every = view.parameters.shown_labels
+    words = view.remember("words", lambda: dict(zip(every, parameters(view, every), strict=True)))
+    return f"{name} {words[own]}" if name and len(holders) == 1 else words[own]
+
+
 def parameters(spec: Specification, labels: Sequence[str]) -> list[str]:
     """Each label in words: `survival[time[T.2]]` becomes `survival: time 2 vs 1`."""
+    if spec.is_joint:
+        return [_in_joint(spec, label) for label in labels]
     words, parts = {}, spec.family.parts(spec.data)
     for part, predictor in spec.predictors.items():
         encoding, atoms = predictor.encoding, predictor.encoding.formula.fixed.atoms
@@ -98,14 +118,14 @@ def parameters(spec: Specification, labels: Sequence[str]) -> list[str]:
         for each in encoding.coefficients:
             term = _coefficient(each, names, values)
             words[f"{part}[{each.name}]"] = f"{part_name(spec, part)}: {term}"
-    for part, effect, *_ in spec.effects:
+    for part, effect, *_ in spec.own_effects:
         for hyper in effect.hyperparameters:
             of = hyper.of or effect.name
             words[f"{part}_{hyper.name}[{of}]"] = (
                 f"{part_name(spec, part)}: {_hyperparameter(effect, hyper.name, of)}"
             )
     if not spec.family.traits.portable:  # the user chose the names
-        return list(labels)
+        return [words.get(label, label) for label in labels]
     for label in set(labels) - set(words):
         name, _, element = label.partition("[")
         words[label] = spaced(name) + (f": {element[:-1]}" if element else "")
@@ -114,6 +134,9 @@ def parameters(spec: Specification, labels: Sequence[str]) -> list[str]:
 
 def scale(spec: Specification, label: str) -> str | None:
     """The link on whose scale a coefficient or a random effect's SD is."""
+    if spec.is_joint:
+        links = (scale(view, own) for _, view, own in _holders(spec, label))
+        return " and ".join(dict.fromkeys(filter(None, links))) or None
     for part, predictor in spec.predictors.items():
         if label.startswith((f"{part}[", f"{part}_sd[")):
             return "multinomial logit" if predictor.multinomial else predictor.link.name

@@ -7,6 +7,7 @@ term and level, so that neither depends on how a release orders them. To change 
 """
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -28,7 +29,7 @@ from jaxeco.inference.optimise.mode import Mode
 from jaxeco.runtime.hosts import all_rows
 
 Content = dict[str, Any]
-_PRIOR = "<prior>"
+_PRIOR, _MODEL = "<prior>", "<model>"
 # The key of each of a run's settings, by the name of its field.
 _SETTINGS = {
     "method": "method",
@@ -75,25 +76,35 @@ class Sample(NamedTuple):
 
 
 def _plain(option: Any) -> Any:
-    """An option, with its priors as text."""
+    """An option, with its priors as text, its members as models, and no function."""
+    if isinstance(option, Specification):
+        return {_MODEL: write_model(option, None)}
+    if isinstance(option, pd.DataFrame):
+        return option
     if isinstance(option, Prior) or hasattr(option, "log_prob"):
         prior = Prior.of(option, "priors")
         return {_PRIOR: [prior.text, prior.lower, prior.upper]}
     if hasattr(option, "items"):
         return {key: _plain(each) for key, each in option.items()}
-    return option
+    if dataclasses.is_dataclass(option):
+        return vars(option)
+    return None if callable(option) else option
 
 
-def read_options(option: Any) -> Any:
+def read_options(option: Any, rebuild: Callable[[Content], Any]) -> Any:
     if not isinstance(option, dict):
         return option
+    if _MODEL in option:
+        return rebuild(option[_MODEL])
     if _PRIOR in option:
         text, lower, upper = option[_PRIOR]
         return Prior(text=text, lower=lower, upper=upper)
-    return {key: read_options(each) for key, each in option.items()}
+    return {key: read_options(each, rebuild) for key, each in option.items()}
 
 
 def write_resolution(spec: Specification) -> Content:
+    if spec.is_joint:
+        return {name: write_resolution(each) for name, each in spec.views.items()}
     names = spec.family.resolution if isinstance(spec.family, Refinable) else ()
     return {name: getattr(spec.family, name) for name in names}
 
@@ -102,6 +113,10 @@ def read_resolution(spec: Specification, stored: Content) -> Specification:
     """The model at the resolution to which its fit was refined."""
     if stored.keys() != (now := write_resolution(spec)).keys():
         raise DataError("its settings are not those of its model.")
+    if spec.is_joint:
+        return spec.with_views(
+            lambda x: read_resolution(x, stored[x.within.name if x.within else ""])
+        )
     return spec if stored == now else spec.with_family(dataclasses.replace(spec.family, **stored))
 
 
@@ -286,10 +301,12 @@ def _read_sample(stored: Content, at: np.ndarray, order: np.ndarray) -> Sample:
 def write_model(spec: Specification, probe: np.ndarray | None) -> Content:
     """`probe` holds log-likelihoods by which to know a model that the file cannot describe."""
     assert spec.recipe is not None
+    constructor, data, options, _, learnt = spec.recipe
     return {
-        "constructor": spec.recipe.constructor,
-        "data": all_rows(records_of(spec.recipe.data)).state(),
-        "options": _plain(spec.recipe.options),
+        "constructor": constructor,
+        "data": None if data is None else all_rows(records_of(data)).state(),
+        "options": _plain(options),
+        **({} if learnt is None else {"learnt": learnt}),
         "resolution": write_resolution(spec),
         "probe": probe,
     }

@@ -17,8 +17,8 @@ from jaxeco.runtime.meters import working
 
 P = ParamSpec("P")
 
-# All that a saved file can call, each with the class of its data.
-CONSTRUCTORS: dict[str, tuple[type[Dataset], Callable[..., Model]]] = {}
+# All that a saved file can call, each with the class of its data. A joint model has none.
+CONSTRUCTORS: dict[str, tuple[type[Dataset] | None, Callable[..., Model]]] = {}
 
 
 def _kept(option: Any) -> Any:

@@ -9,7 +9,6 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxeco.core.blocks import unit_of
 from jaxeco.core.specification import Specification
 from jaxeco.inference.marginal.conditional import conditional_mode
 from jaxeco.inference.marginal.importance import WIDEST, balanced_normals, log_ratios
@@ -33,11 +32,9 @@ def _blocks_of_units(spec: Specification) -> Int[np.ndarray, " units"]:
     blocks, found = spec.blocks, np.zeros(len(spec.weights), int)
     if blocks.whole:
         return found
-    for predictor in reversed(spec.predictors.values()):
+    for name, predictor in reversed(spec.predictors.items()):
         for loading in predictor.raw.loadings:
-            unit, weight, index = np.broadcast_arrays(
-                unit_of(predictor, spec.visit_units), *loading
-            )
+            unit, weight, index = np.broadcast_arrays(spec.unit_of(name), *loading)
             found[unit[weight != 0]] = blocks.places[index[weight != 0]] // blocks.width
     return np.where(blocks.touched[:, 0] < len(blocks.places), blocks.block, found)
 

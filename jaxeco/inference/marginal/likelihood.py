@@ -21,7 +21,6 @@ from jaxtyping import Array, Float, Int
 from jaxeco.core import density
 from jaxeco.core.density import Inputs, Structure
 from jaxeco.core.design import Design
-from jaxeco.core.protocols import Mirrored
 from jaxeco.inference.problem import Problem
 from jaxeco.runtime.devices import stop_if_told
 from jaxeco.runtime.lanes import in_lanes
@@ -39,7 +38,7 @@ def _shapes(structure: Structure) -> list[list[tuple[str, tuple[int, ...]]]]:
     """The arrays of x, in order: the predictors, the same with no effects, and the extras."""
     parts = [(part.name, part.shape) for part in structure.parts]
     nuisance = [] if structure.nuisance is None else [("nuisance", structure.nuisance)]
-    return [parts, parts * isinstance(structure.family, Mirrored), [*structure.extras, *nuisance]]
+    return [parts, parts * structure.mirrored, [*structure.extras, *nuisance]]
 
 
 @Program
@@ -110,6 +109,25 @@ class _Columns(NamedTuple):
         return cls(slice(first, first + math.prod(shape)), matrix, rows, to_standard[real])
 
 
+def _units_and_groups(structure: Structure, units: int, visits: Any) -> tuple[np.ndarray, ...]:
+    """Those of one member's cells; see `Layout`."""
+    state = structure.family.traits.independent
+    inner = next((math.prod(x.shape[:-1]) for x in structure.parts if x.name == state), 1)
+    unit, group = [np.zeros(0, int)], [np.zeros(0, int)]
+    for part in structure.parts:
+        cells = np.arange(math.prod(part.shape))
+        if part.grid == "units":
+            unit.append(cells % units)
+            group.append(unit[-1] * inner + cells // (len(cells) // inner))
+        elif part.grid == "visits":
+            unit.append(visits.group // math.prod(visits.shape[1:]))
+            group.append(cells if part.name == state else visits.group if state else unit[-1])
+        else:
+            unit.append(0 * cells)
+            group.append(0 * cells)
+    return np.concatenate(unit), np.concatenate(group)
+
+
 class Layout:
     """Where everything lies in x. It depends on the formulas, but on no option of a fit.
 
@@ -122,10 +140,12 @@ class Layout:
 
     def __init__(self, problem: Problem) -> None:
         structure, inputs = problem.structure, problem.inputs
-        self.designs, visits = on_host(problem, (inputs.designs, inputs.obs.get("visits")))
+        members = density.members_of(structure, inputs)
+        lists = [own.obs.get("visits") for _, own in members]
+        self.designs, lists = on_host(problem, (inputs.designs, lists))
         self.units, self.spans, self._columns = inputs.weights.shape[0], dict[str, slice](), []
         offsets, first = [], 0
-        for _ in range(1 + isinstance(structure.family, Mirrored)):
+        for _ in range(1 + structure.mirrored):
             to_standard = np.asarray(inputs.to_standard)
             for name, width, _, shape in structure.parts:
                 design = self.designs[name]
@@ -141,21 +161,14 @@ class Layout:
         self._offset, self._count = np.concatenate([*offsets, rest]), problem.size
         self.size = len(self._offset)
 
-        state = structure.family.traits.independent
-        inner = next((math.prod(x.shape[:-1]) for x in structure.parts if x.name == state), 1)
-        unit, group = [], []
-        for part in structure.parts:
-            cells = np.arange(math.prod(part.shape))
-            if part.grid == "units":
-                unit.append(cells % self.units)
-                group.append(unit[-1] * inner + cells // (len(cells) // inner))
-            elif part.grid == "visits":
-                unit.append(visits.group // math.prod(visits.shape[1:]))
-                group.append(cells if part.name == state else visits.group if state else unit[-1])
-            else:
-                unit.append(0 * cells)
-                group.append(0 * cells)
-        self.unit, self.group = np.concatenate(unit), np.concatenate(group)
+        units, groups, first_unit, first_group = [], [], 0, 0
+        for (own, data), visits in zip(members, lists, strict=True):
+            unit, group = _units_and_groups(own, data.weights.shape[0], visits)
+            units.append(first_unit + unit)
+            groups.append(first_group + group)
+            first_unit += data.weights.shape[0]
+            first_group += int(group.max(initial=0)) + 1
+        self.unit, self.group = np.concatenate(units), np.concatenate(groups)
 
     def linear(self, values: Float[np.ndarray, "... n"]) -> Flat:
         """J theta."""

@@ -18,7 +18,6 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxeco.core import density
-from jaxeco.core.protocols import Mirrored
 from jaxeco.core.specification import Point
 from jaxeco.effects.grouped import Scale
 from jaxeco.inference.mcmc.reparameterisation import Reparameterisation, standard_effects
@@ -42,7 +41,7 @@ def centring(problem: Problem, given: Reparameterisation, root: np.ndarray) -> C
     """None, unless such terms have all the parameters. `root` is that of their covariance."""
     spec, parameters = problem.spec, problem.spec.parameters
     plain = all(isinstance(each.effect.transform, Scale) for each in spec.effects)
-    if not plain or not problem.free.all() or isinstance(spec.family, Mirrored):
+    if not plain or not problem.free.all() or problem.structure.mirrored:
         return None
     (lower, upper), terms = parameters.support, []
     for placed, scaled in zip(spec.effects, given.effects, strict=True):
@@ -53,7 +52,7 @@ def centring(problem: Problem, given: Reparameterisation, root: np.ndarray) -> C
         unbounded = (lower[mean], upper[mean], lower[sd], upper[sd]) == (-np.inf, np.inf, 0, np.inf)
         # A prior that pins the mean would pull it out of the candidates' reach.
         loose = np.linalg.norm(root[mean]) > 0.7 * np.exp(given.centre[sd]) / members.sum() ** 0.5
-        if not (unbounded and loose and _cancels(problem, term.part, mean, members)):
+        if not (unbounded and loose and _cancels(problem, mean, members)):
             return None
         terms.append((mean, sd, members))
     means, sds, members = map(np.array, zip(*terms, strict=True))
@@ -62,15 +61,16 @@ def centring(problem: Problem, given: Reparameterisation, root: np.ndarray) -> C
     return Centring(means, sds, members, np.linalg.inv(given.root))
 
 
-def _cancels(problem: Problem, part: str, mean: int, members: np.ndarray) -> bool:
+def _cancels(problem: Problem, mean: int, members: np.ndarray) -> bool:
     """Whether adding 1 to the coefficient and taking 1 from every group changes no predictor."""
     spec, zeros = problem.spec, np.zeros(problem.spec.parameters.size)
     points = (
         Point(zeros, 0.0 * members),
         Point(1.0 * (np.arange(len(zeros)) == mean), -1.0 * members),
     )
-    before, after = (spec.arguments(each)[0][part][spec.predictors[part].used] for each in points)
-    return all(spec.gather(bool(np.allclose(before, after, 0, 1e-9))))
+    before, after = (spec.arguments(each)[0] for each in points)
+    changes = ((after[name] - before[name])[each.used] for name, each in spec.predictors.items())
+    return all(spec.gather(all(np.allclose(each, 0, 0, 1e-9) for each in changes)))
 
 
 def centred_move(

@@ -130,11 +130,12 @@ class Guide(NamedTuple):
 
     def coordinates(self, problem: Problem, values: Float[np.ndarray, " n"]) -> Reparameterisation:
         """`values` are the parameters at the guide's centre."""
-        linear, predictors = problem.spec.parameters.unbounded, problem.spec.predictors
+        linear = problem.spec.parameters.unbounded
 
-        def scaled(part: str, effect: Effect, span: slice, theta: slice) -> _Scaled:
+        def scaled(effect: Effect, span: slice, theta: slice) -> _Scaled:
             small_field = isinstance(effect.transform, Tabulated)
-            saturates = small_field and predictors[part].link.name in _BOUNDED
+            links = (each.link.name for each in problem.spec.parts_with(effect).values())
+            saturates = small_field and all(each in _BOUNDED for each in links)
             scales = effect.transform.scales(values[theta])
             return _Scaled(self.information[span], scales, _PLATEAU if saturates else None)
 
@@ -144,7 +145,7 @@ class Guide(NamedTuple):
             self.mean,
             np.ascontiguousarray(problem.pad(self.slopes.T)),
             self.effects_root,
-            tuple(scaled(*each) for each in problem.spec.effects),
+            tuple(scaled(*each[1:]) for each in problem.spec.effects),
         )
 
 

@@ -1,5 +1,7 @@
 """The maximum under a family's inequality constraints, by sequential quadratic programming."""
 
+from typing import cast
+
 import numpy as np
 from jaxtyping import Float
 
@@ -16,14 +18,15 @@ def constrained_maximum(
     optimiser: Optimiser, position: Vector, steps: Steps
 ) -> tuple[Vector, float, bool] | None:
     """Its position, its value and whether it converged; None if the free maximum is allowed."""
-    problem, family = optimiser.problem, optimiser.problem.spec.family
-    if not isinstance(family, Constrained) or not steps.shape[1]:
+    problem = optimiser.problem
+    views = [each for each in problem.spec.views.values() if isinstance(each.family, Constrained)]
+    if not views or not steps.shape[1]:
         return None
-    spec = problem.spec
 
     def margins(z: np.ndarray) -> np.ndarray:
         point = Point(problem.values(position + steps @ z))
-        return family.constraints(*spec.arguments(point), spec.data)
+        every = ((cast(Constrained, each.family), each) for each in views)
+        return np.concatenate([own.constraints(*x.arguments(point), x.data) for own, x in every])
 
     def objective(z: np.ndarray) -> tuple[float, np.ndarray]:
         found = optimiser.maximise(position + steps @ z, steps, 1)

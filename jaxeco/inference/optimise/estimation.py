@@ -2,13 +2,12 @@
 
 import math
 from collections.abc import Mapping
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxeco.core.packing import FEW_GRADIENTS
-from jaxeco.core.protocols import Constrained
 from jaxeco.core.specification import Point, Specification
 from jaxeco.inference.marginal.conditional import EffectEstimates, effect_estimates
 from jaxeco.inference.marginal.integrand import Integrand
@@ -77,7 +76,7 @@ def likelihood(
     hardware: Hardware,
     held: Mapping[int, float],
     integration: Integration,
-    **options: int,
+    **options: Any,
 ) -> Problem:
     options |= {"as_is": True} if integration.nested else {}
     return build_problem(spec, FEW_GRADIENTS, hardware, **options).without_priors().holding(held)
@@ -123,9 +122,7 @@ def estimate(
         return Estimate(none, problem.free, mode, integration, hardware.dtype), None
     # With random effects the Hessian is from differences of the exact gradient.
     mode, rival = find_maxima(problem, start, integration, starts, exact=not integration.nodes)
-    if isinstance(spec.family, Constrained) and (
-        bound := constrained_mode(Optimiser(problem, integration), mode)
-    ):
+    if bound := constrained_mode(Optimiser(problem, integration), mode):
         mode, rival = bound, None
     values = problem.values(mode.unconstrained)
     effects = effects_at(problem, values)

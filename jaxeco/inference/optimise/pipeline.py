@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxeco.core.density import members_of
 from jaxeco.core.specification import Specification
 from jaxeco.inference.marginal.marginal import Integration
 from jaxeco.inference.optimise import sandwich
@@ -32,14 +33,16 @@ class Settings(NamedTuple):
     start: Mapping[int, float] = {}
     starts: int | None = None
     clusters: np.ndarray | bool | None = None  # for robust errors; see `sandwich.clusters_of`
-    least: int = 0  # the units to pad to, so that simulated data share the real data's program
+    # Each member's units to pad to, so that simulated data share the real data's program.
+    least: tuple[int, ...] = ()
 
     def likelihood(self, spec: Specification) -> Problem:
         padding = {"least": self.least} if self.least else {}
         return likelihood(spec, self.hardware, self.held, self.integration, **padding)
 
     def for_replicates(self, spec: Specification) -> "Settings":
-        return self._replace(least=len(self.likelihood(spec).inputs.weights))
+        members = members_of(*self.likelihood(spec)[1:3])
+        return self._replace(least=tuple(len(inputs.weights) for _, inputs in members))
 
 
 class Maximised(NamedTuple):

@@ -6,9 +6,10 @@ So the ridge is sought among the real parameters, in which that end is an ordina
 null space of the derivative of all that the data can determine.
 """
 
-from typing import Any
+from typing import Any, cast
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxeco.core.evaluation import traced_arguments
@@ -22,13 +23,19 @@ _LENGTH = 30.0  # of a ridge, in real parameters: far more than any standard err
 
 def with_ridges(spec: Specification, mle: Estimate) -> Estimate:
     """The estimate, with any such directions among its flat ones."""
-    family, mode = spec.family, mle.mode
-    if not isinstance(family, TiltedRidges) or not mode.flat.size:
+    tilted = [each for each in spec.views.values() if isinstance(each.family, TiltedRidges)]
+    if not tilted or not (mode := mle.mode).flat.size:
         return mle
+    # What another member of a joint model reads is taken as determined by it.
+    others = [each.parameters.shown for each in spec.views.values() if each not in tilted]
+    known = np.flatnonzero(np.any(others, axis=0))
 
     def both(values: Any) -> Any:
-        arguments = traced_arguments(spec, values, mle.point.effects)
-        return family.real_and_determined(*arguments, spec.data)
+        pairs = [(values[known], values[known])]
+        for each in tilted:
+            arguments = traced_arguments(each, values, mle.point.effects)
+            pairs.append(cast(TiltedRidges, each.family).real_and_determined(*arguments, each.data))
+        return tuple(map(jnp.concatenate, zip(*pairs, strict=True)))
 
     with jax.enable_x64(True):
         jacobians = jax.jit(jax.jacfwd(both))(mle.values)

@@ -14,6 +14,7 @@ from jaxeco.core.protocols import CompoundCounts, StudyTerm
 from jaxeco.core.specification import Point, Specification
 from jaxeco.errors import DataError, Finding
 from jaxeco.inference.optimise.estimation import Estimate, Widening, marginal_of, problem_of
+from jaxeco.io.names import label
 
 _STEP = 1e-3  # of a standard error
 _FEW = 10
@@ -33,19 +34,29 @@ def clusters_of(spec: Specification, cluster: Any) -> Int[np.ndarray, " units"] 
         or not all(isinstance(x, str) for x in names)
     ):
         raise DataError(f"cluster must name a column of the data, or several, not {cluster!r}.")
-    response, found = spec.family.response(spec.data), np.zeros(len(spec.weights), int)
-    cells, surveyed = response.cells.units, response.by_unit(~np.isnan(response.values)) > 0
+    found = np.zeros(len(spec.weights), int)
     for name in names:
-        if name in cells.out_of_reach:
-            raise DataError(
-                f"cluster: {name!r} varies by {cells.out_of_reach[name]}, but a cluster is made of "
-                f"whole {spec.family.units}. Name a column with one value for each."
-            )
-        codes = pd.factorize(cells.column(name, "cluster"))[0]
-        for unit in np.flatnonzero(surveyed & (codes < 0))[:1]:
-            raise DataError(f"cluster: {name!r} is missing at {cells.place(unit)}. Fill it in.")
-        found = pd.factorize(found * (len(found) + 1) + codes)[0]
+        # Members of a joint model are in one cluster where their labels are the same.
+        columns = [_cluster_labels(each, name) for each in spec.views.values()]
+        codes = pd.factorize(
+            pd.concat([x.map(label) for x in columns]) if columns[1:] else columns[0]
+        )
+        found = pd.factorize(found * (len(found) + 1) + codes[0])[0]
     return found
+
+
+def _cluster_labels(spec: Specification, name: str) -> pd.Series:
+    response = spec.family.response(spec.data)
+    cells, surveyed = response.cells.units, response.by_unit(~np.isnan(response.values)) > 0
+    if name in cells.out_of_reach:
+        raise DataError(
+            f"cluster: {name!r} varies by {cells.out_of_reach[name]}, but a cluster is made of "
+            f"whole {spec.family.units}. Name a column with one value for each."
+        )
+    column = cells.column(name, "cluster")
+    for unit in np.flatnonzero(surveyed & column.isna())[:1]:
+        raise DataError(f"cluster: {name!r} is missing at {cells.place(unit)}. Fill it in.")
+    return column
 
 
 def _either_side(spec: Specification, mle: Estimate) -> Float[np.ndarray, "points n"]:
@@ -86,6 +97,7 @@ def _block_scores(
 
 
 def _robust(spec: Specification, mle: Estimate, clusters: np.ndarray | bool) -> Widening:
+    spec = spec.whole
     units, axes = spec.family.units, mle.mode.root.shape[1]
     if not axes:
         return Widening("robust")
@@ -95,7 +107,8 @@ def _robust(spec: Specification, mle: Estimate, clusters: np.ndarray | bool) -> 
     else:
         scores, clusters = _block_scores(spec, mle, clusters)
         weights = np.ones(len(scores))
-    if isinstance(spec.family, StudyTerm) and np.abs(weights @ scores).max() > 0.01:
+    studies = any(isinstance(each.family, StudyTerm) for each in spec.views.values())
+    if studies and np.abs(weights @ scores).max() > 0.01:
         raise DataError(
             f'se="robust" needs a likelihood that is a sum over independent {units}, and this one '
             "has a term for them all. Leave se out."
@@ -129,16 +142,15 @@ def _robust(spec: Specification, mle: Estimate, clusters: np.ndarray | bool) -> 
 
 def _compound_factor(spec: Specification, mle: Estimate) -> np.ndarray | None:
     """J = H + (phi - 1) sum_i m_i' m_i'^T / m_i, for counts of mean m_i and variance phi m_i."""
-    family = spec.family
-    if not isinstance(family, CompoundCounts) or spec.blocks is not None:
-        return None
-    if (phi := family.compound_ratio(spec.data)) == 1 or not mle.mode.root.size:
-        return None
-    points = mle.point, *map(Point, _either_side(spec, mle))
-    mean, *others = (family.compound_means(*spec.arguments(each), spec.data) for each in points)
-    slopes = _slopes(np.array(others))
-    excess = (phi - 1) * (slopes.T / np.maximum(mean, 1e-300)) @ slopes
-    return np.linalg.cholesky(np.eye(len(excess)) + excess)
+    excesses = []
+    for each in spec.views.values() if spec.blocks is None and mle.mode.root.size else ():
+        family, data = each.family, each.data
+        if isinstance(family, CompoundCounts) and (phi := family.compound_ratio(data)) != 1:
+            points = mle.point, *map(Point, _either_side(spec, mle))
+            mean, *others = (family.compound_means(*each.arguments(x), data) for x in points)
+            slopes = _slopes(np.array(others))
+            excesses.append((phi - 1) * (slopes.T / np.maximum(mean, 1e-300)) @ slopes)
+    return np.linalg.cholesky(np.eye(len(excesses[0])) + sum(excesses)) if excesses else None
 
 
 def widened(spec: Specification, mle: Estimate, clusters: np.ndarray | bool | None) -> Estimate:

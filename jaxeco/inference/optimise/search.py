@@ -77,12 +77,15 @@ def _capped(
     problem: Problem, unconstrained: Float[np.ndarray, " n"], headroom: float = _HEADROOM
 ) -> Problem:
     """The problem without abundances far above these, which would take long to sum over."""
-    spec = problem.spec
-    if (name := spec.family.traits.summed) is None:
+    spec, values, highest = problem.spec, problem.values(unconstrained), []
+    for view in spec.views.values():
+        if (name := view.family.traits.summed) is not None:
+            predictor = view.predictors[name]
+            eta = predictor.values(values[view.parameters.groups[name]], None)[predictor.used]
+            highest += spec.gather(float(eta.max(initial=0)))
+    if not highest:
         return problem
-    predictor, values = spec.predictors[name], problem.values(unconstrained)
-    eta = predictor.values(values[spec.parameters.groups[name]], None)[predictor.used]
-    ceiling = max(spec.gather(float(eta.max(initial=0)))) + headroom + 3 * bool(spec.effects)
+    ceiling = max(highest) + headroom + 3 * bool(spec.effects)
     return problem._replace(inputs=problem.inputs._replace(ceiling=np.array(ceiling)))  # type: ignore[arg-type]
 
 

@@ -23,7 +23,7 @@ def straight_smooths(
     """Each one's name, by the position of its SD."""
     at_zero = undetermined(mode.root, mode.flat) & (values < _NO_BEND)
     return {
-        theta.start: f"{effect.name} in {part}"
+        theta.start: f"{effect.name} in {part.strip()}"
         for part, effect, _, theta in spec.effects
         if isinstance(effect, Smooth) and at_zero[theta.start]
     }

@@ -23,6 +23,8 @@ def ruled_out_warnings(
 
     Each such event costs the log-likelihood all of the coefficient, so easing that by 1 gains 1.
     """
+    if spec.is_joint:
+        return [x for each in spec.views.values() for x in ruled_out_warnings(each, point, held)]
     said = []
     for name, predictor in spec.predictors.items():
         group = spec.parameters.groups[name]

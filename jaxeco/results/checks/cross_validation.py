@@ -81,8 +81,9 @@ def _integrated(spec: Specification, split: Nesting, points: Point) -> Iterator[
 def _logliks(spec: Specification, points: Point) -> Iterator[Float[np.ndarray, "draws units"]]:
     """A few units at a time. Random effects that belong to one unit alone are integrated out."""
     units = len(spec.weights)
-    if (split := nesting(spec, math.inf)) is not None:
-        yield np.array(list(_integrated(spec, split, points)))
+    if (split := nesting(spec.whole, math.inf)) is not None:
+        own = slice(None) if spec.within is None else spec.within.units
+        yield np.array(list(_integrated(spec.whole, split, points)))[:, own]
         return
     step = max(_ENTRIES // len(points.values), 1) if spec.family.traits.separable else units
     for first in counted(range(0, units, step)):
@@ -127,7 +128,7 @@ def _smooth(loglik: Float[np.ndarray, "units draws"]) -> Float[np.ndarray, "3 un
 
 
 def leave_one_out(spec: Specification, points: Point) -> Loo:
-    if nesting(spec, math.inf):
+    if nesting(spec.whole, math.inf):
         points = points.thinned(_INTEGRATED_DRAWS)
     draws, family = len(points.values), spec.family
     if draws < _FEWEST_DRAWS:

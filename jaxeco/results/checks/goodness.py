@@ -1,17 +1,20 @@
 """Checks of a fit against data simulated from it."""
 
+import itertools
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+from jaxeco.core.joint import Joint
 from jaxeco.core.parts import Arrays
-from jaxeco.core.protocols import Simulator, SparseChiSquare, Statistic
+from jaxeco.core.protocols import Alarm, Simulator, SparseChiSquare, Statistic
 from jaxeco.core.quantities import Simulated, shown_cells
 from jaxeco.core.specification import Point, Specification
+from jaxeco.core.sum_of_members import Summand, qualified
 from jaxeco.data.base import Records
 from jaxeco.errors import DataError, choice, warn
 from jaxeco.results.checks.resampling import Replicates
@@ -22,6 +25,7 @@ Statistics = dict[str, Statistic]
 _FITTED_DRAWS = 1_000
 # A chi-square of so many degrees of freedom has a mean close to its median.
 _LOPSIDED, _FEW_DEGREES = 2.0, 10
+_ALARMING = 0.025
 
 
 class GoodnessOfFit(Table):
@@ -53,12 +57,13 @@ class GoodnessOfFit(Table):
                     f"gof: the statistic {name!r} gave NaN. Missing values are NaN: use np.nansum."
                 )
         means = observed.mean(0), simulated.mean(0)
-        chi_square = [isinstance(each, _ChiSquare) for each in statistics.values()]
+        marked = [x if isinstance(x, _Chosen) else _Chosen(x) for x in statistics.values()]
+        chi_square = [each.chi_square for each in marked]
         with np.errstate(all="ignore"):
             # A statistic that the fit can bring to nearly 0 has no freedom left to show any.
             c_hat = np.where(chi_square & (means[1] > 1), means[0] / means[1], np.nan)
-        for (name, each), values in zip(statistics.items(), simulated.T, strict=True):
-            sparse = isinstance(each, _ChiSquare) and isinstance(each.statistic, SparseChiSquare)
+        for name, each, values in zip(statistics, marked, simulated.T, strict=True):
+            sparse = each.chi_square and isinstance(each.statistic, SparseChiSquare)
             lopsided = values.mean() > max(_LOPSIDED * np.median(values), _FEW_DEGREES)
             if lopsided and sparse:
                 warn(
@@ -68,6 +73,9 @@ class GoodnessOfFit(Table):
                     "into fewer, pass another statistic=, or look at residuals().",
                 )
         p_value = (1 + (simulated >= observed).sum(0)) / (1 + len(simulated))
+        for each in itertools.compress(marked, p_value < _ALARMING):
+            if isinstance(each.statistic, Alarm):
+                each.statistic.finding.warn()
         columns = {"observed": means[0], "simulated": means[1], "p_value": p_value, "c_hat": c_hat}
         result = cls(columns, index=pd.Index(statistics, name="statistic"))
         names = pd.MultiIndex.from_product([statistics, ["observed", "simulated"]])
@@ -79,27 +87,37 @@ class GoodnessOfFit(Table):
 
 
 @dataclass(frozen=True)
-class _ChiSquare:
-    """Marks a family's first statistic, which gives c-hat."""
-
+class _Chosen:
     statistic: Statistic
+    chi_square: bool = False  # a family's first statistic, which gives c-hat
+    member: Summand | None = None  # whose it is, in a joint model
 
-    def __call__(self, eta: Arrays, extras: Arrays, data: Records) -> float:
-        return self.statistic(eta, extras, data)
+    def __call__(self, eta: Arrays, extras: Arrays, data: Any) -> float:
+        if (own := self.member) is None:
+            return self.statistic(eta, extras, data)
+        return self.statistic(*own.arguments(eta, extras), data.records[own.name])
 
 
-def choose_statistics(family: Simulator, asked: Any) -> Statistics:
-    def users(function: Callable[..., Any]) -> Statistic:
-        return lambda eta, extras, data: float(function(*family.compared(eta, extras, data)))
-
-    own = {
-        name: each if i else _ChiSquare(each)
-        for i, (name, each) in enumerate(family.statistics().items())
+def choose_statistics(spec: Specification, asked: Any) -> Statistics:
+    """In a joint model, those of every member."""
+    summands = {each.name: each for each in spec.summands} if isinstance(spec, Joint) else {}
+    every = {
+        qualified(member, name): replace(each, member=summands.get(member))
+        for member, view in spec.views.items()
+        for name, each in _of_family(view.simulator, asked).items()
     }
-    if asked is None:
-        return own
-    if isinstance(asked, str):
-        return {asked: own[choice("statistic", asked, own)]}
+    return (
+        {asked: every[choice("statistic", asked, every)]} if isinstance(asked, str) else {**every}
+    )
+
+
+def _of_family(family: Simulator, asked: Any) -> dict[str, _Chosen]:
+    def users(function: Callable[..., Any]) -> _Chosen:
+        return _Chosen(lambda *at: float(function(*family.compared(*at))))
+
+    if asked is None or isinstance(asked, str):
+        own = enumerate(family.statistics().items())
+        return {name: _Chosen(each, chi_square=not k) for k, (name, each) in own}
     named = (
         asked if isinstance(asked, Mapping) else {getattr(asked, "__name__", "statistic"): asked}
     )
@@ -138,10 +156,7 @@ def posterior_predictive(
         eta, extras = _at_draw(spec, points, drawn, at)
         data, source = spec.simulator.simulate(rng, eta, extras, spec.data)
         observed.append(measure(statistics, (eta, extras), spec.data))
-        if source is not None:
-            on_units = (name for name, each in spec.predictors.items() if each.grid == "units")
-            eta |= {name: eta[name][source] for name in on_units}
-        simulated.append(measure(statistics, (eta, extras), data))
+        simulated.append(measure(statistics, (spec.carried(eta, source), extras), data))
     return GoodnessOfFit._of(statistics, np.array(observed), np.array(simulated), 0)
 
 

@@ -46,6 +46,14 @@ class FittedModel(Fitted[D]):
     def extras(self) -> Arrays:
         return self._centre[1]
 
+    def is_given(self, part: str) -> bool:
+        parameters, mle = self.spec.parameters, self.estimate
+        level = np.intersect1d(parameters.groups[part], parameters.constant)
+        if mle is not None:
+            return not mle.free[level].any()
+        still = np.ptp(self.points.values, axis=0) == 0
+        return all(still[at] or at in parameters.priors for at in level)
+
     def at_any_draw(self, check: Callable[[Arrays, Arrays, D], list[Finding]]) -> list[Finding]:
         results = (check(*self.spec.arguments(x), self.data) for x in self.points.spread(PROBES))
         return next(filter(None, results), [])
@@ -78,10 +86,10 @@ class FittedModel(Fitted[D]):
             return []
         # The fit has used up one residual for each coefficient.
         shape = expected**2 / variance
-        used = spec.parameters.size / max(sum(spec.gather(len(spec.weights))), 2 * shape)
+        used = spec.parameters.shown.sum() / max(sum(spec.gather(len(spec.weights))), 2 * shape)
         ratio = observed / expected / max(1 - used, 0.5)
         excess = observed / expected / (1 if squares.biased else widening.c_hat)
-        least = _RATIO_WITHIN_GROUPS if spec.effects else _RATIO
+        least = _RATIO_WITHIN_GROUPS if spec.own_effects else _RATIO
         if not (excess > least and gammaincc(shape, shape * excess) < _CHANCE):
             return []
         harm = f"the standard errors are about {ratio**0.5:.1f} times too small"

@@ -50,11 +50,13 @@ def refit_many(
 ) -> tuple[list[T], int]:
     """`measure` of each simulated data set at its own estimates, and how many refits failed."""
     spec.require_all_rows("The bootstrap")
+    within, spec = spec.within, spec.whole  # a member is refitted with all the others
     refitter = Refitter(spec, mle, effects=effects)
 
     def one(stream: np.random.SeedSequence) -> T | None:
         simulated = spec.simulate(np.random.default_rng(stream), Point(mle.values))
         other, refit, _ = refitter.refit(spec.with_data(simulated))
+        other = other if within is None else other.views[within.name]
         return measure(other, refit.point) if refit.mode.converged else None
 
     return replicate(one, replicates, spec)
@@ -78,8 +80,9 @@ def replicate(
 def origins(spec: Specification) -> Float[np.ndarray, " n"]:
     """What each parameter counts on from; see `Extra.origin`."""
     found = np.zeros(spec.parameters.size)
-    for extra in spec.family.extras(spec.data):
-        found[spec.parameters.groups[extra.name]] = np.ravel(extra.origin)
+    for view in spec.views.values():
+        for extra in view.family.extras(view.data):
+            found[view.parameters.groups[extra.name]] = np.ravel(extra.origin)
     return found
 
 

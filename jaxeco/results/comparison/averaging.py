@@ -15,6 +15,7 @@ from jaxeco.formula import trends
 from jaxeco.io.names import find_column
 from jaxeco.results import uncertainty
 from jaxeco.results.display import Table
+from jaxeco.results.fits import members
 from jaxeco.results.fits.fit import Fit
 from jaxeco.results.fits.maximum import MLFit
 from jaxeco.results.prediction import estimates as prediction
@@ -87,7 +88,9 @@ class Ranking(Table):
         uncertainty.tails(level)
         fits, weights = self._weighted()
         given = None if newdata is None else as_table(newdata)
-        grouped = [any(x.effect.grouped for x in fit._spec.effects) for fit in fits]
+        names = [members.only_one(fit._spec, "predict", part, newdata) for fit in fits]
+        fits, part = [x._member(own) for x, (own, _) in zip(fits, names, strict=True)], names[0][1]
+        grouped = [any(x.effect.grouped for x in fit._spec.own_effects) for fit in fits]
         asked = [
             predictand_of(fit._spec, part, given, groups if has or not any(grouped) else None, by)
             for fit, has in zip(fits, grouped, strict=True)
@@ -158,12 +161,12 @@ def _coefficients(fits: list[Fit]) -> list[pd.DataFrame]:
 
     tables = []
     for fit in fits:
-        rows, parts = {}, fit._spec.family.parts(fit._spec.data)
-        for part, predictor in fit._spec.predictors.items():
-            for each in predictor.encoding.coefficients:
-                own, cells = f"{part}[{each.name}]", parts[part].cells
-                term = spelled(part, each.term, cells) if each.picks else None
-                rows[own] = spelled(part, each.name, cells), term
+        rows, parameters = dict[str, Any](), fit._spec.parameters
+        for name, grid in fit._spec.family.parts(fit._spec.data).items():
+            for at in parameters.groups[name]:
+                part, each = parameters.coefficients[at]
+                term = spelled(part, each.term, grid.cells) if each.picks else None
+                rows.setdefault(parameters.labels[at], (spelled(part, each.name, grid.cells), term))
         table = pd.DataFrame({"estimate": fit.coef, "se": fit.se}).loc[list(rows)]
         kept = (table != 0).any(axis=1).to_numpy()
         table = table.assign(term=[term for _, term in rows.values()])

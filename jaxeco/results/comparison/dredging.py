@@ -37,7 +37,8 @@ def _models(
 
 def _name(spec: Specification, terms: Candidates, model: np.ndarray) -> str:
     kept = [(terms.parts[k], terms.names[k]) for k in np.flatnonzero(model)]
-    by_part = {part: [name for own, name in kept if own == part] for part in spec.predictors}
+    parts = [*spec.parameters.parts, *(each.part for each in spec.effects)]
+    by_part = {part: [name for own, name in kept if own == part] for part in parts}
     for part, effect, *_ in spec.effects:
         by_part[part].append(f"({effect.name})" if "|" in effect.name else effect.name)
     return " ".join(f"{part}({' + '.join(names) or 1})" for part, names in by_part.items())

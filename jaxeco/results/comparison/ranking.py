@@ -76,6 +76,8 @@ def compare(*fits: Fit, level: float = 0.95, **named: Fit) -> pd.DataFrame:
 
 
 def _require_same_data(fits: dict[str, Fit], function: str = "rank") -> None:
+    for name in (name for name, fit in fits.items() if fit._spec.within is not None):
+        raise DataError(f"{function}: {name!r} is one member of a joint fit. Pass the whole fit.")
     prints = {name: fit._spec.family.fingerprint(fit._spec.data) for name, fit in fits.items()}
     (first, ours), *others = prints.items()
     for name, theirs in others:
@@ -92,7 +94,8 @@ def _require_same_data(fits: dict[str, Fit], function: str = "rank") -> None:
 
 
 def _by_loo(fits: dict[str, BayesFit]) -> pd.DataFrame:
-    if len({isinstance(fit._spec.family, PartlyMaximised) for fit in fits.values()}) > 1:
+    views = (fit._spec.views.values() for fit in fits.values())
+    if len({tuple(isinstance(x.family, PartlyMaximised) for x in own) for own in views}) > 1:
         raise DataError(
             "rank: some of these models are sampled from only a part of the likelihood, so LOO "
             "cannot compare them with the rest. Rank fits from mle()."

@@ -78,7 +78,7 @@ def _extras(spec: Specification) -> set[str]:
     """The effects, and the parameters that have no formula. A series is told by its orders."""
     parameters = spec.parameters
     series = (at for name in spec.about.nestings.series for at in parameters.groups.get(name, ()))
-    labelled = [*series, *parameters.hyperparameters]
+    labelled = [*series, *(at for at in parameters.hyperparameters if parameters.shown[at])]
     effects = {f"{term.label} of {len(term.levels)} values" for term in spec.effect_terms}
     return (
         {x.name for x in parameters.extras} | {parameters.labels[at] for at in labelled} | effects
@@ -88,13 +88,43 @@ def _extras(spec: Specification) -> set[str]:
 def _others_held(fit: Maximised) -> dict[str, float]:
     """The fixed values of all but the formulas' coefficients."""
     spec, found = fit
-    coefficients = {at for part in spec.predictors for at in spec.parameters.groups[part]}
-    return {spec.parameters.labels[at]: x for at, x in found.held.items() if at not in coefficients}
+    parameters = spec.parameters
+    others = (at for at in found.held if parameters.shown[at] and at not in parameters.coefficients)
+    return {parameters.labels[at]: found.held[at] for at in others}
+
+
+def _ties(spec: Specification) -> dict[tuple[str, str], set[tuple[str, str]]]:
+    """For each member's own label, all those of the same parameter."""
+    at = {
+        (name, label): view.parameters.labels.index(label)
+        for name, view in spec.views.items()
+        for label in view.parameters.shown_labels
+    }
+    return {own: {other for other in at if at[other] == at[own]} for own in at}
+
+
+def _joint_obstacle(small: Maximised, large: Maximised) -> str | None:
+    """Each member must be a special case, and share all that it does in the larger model."""
+    if not small[0].is_joint or list(small[0].views) != list(large[0].views):
+        return "they have different members"
+    for name, view in small[0].views.items():
+        if why := obstacle((view, small[1]), (large[0].views[name], large[1])):
+            return f"in {name}, {why}" if name else why
+    ours, theirs = _ties(small[0]), _ties(large[0])
+    for (member, label), tied in ours.items():
+        own, wider = small[0].views[member].parameters, theirs.get((member, label), tied)
+        if not wider <= tied:
+            return f"only the second shares {label}"
+        if wider != tied and own.labels.index(label) in own.hyperparameters:
+            return f"only the first shares the random effect of {label}"
+    return None
 
 
 def obstacle(small: Maximised, large: Maximised) -> str | None:
     """What keeps the one from being a special case of the other; None if nothing does."""
     ours, theirs = small[0], large[0]
+    if theirs.is_joint:
+        return _joint_obstacle(small, large)
     nestings = theirs.about.nestings
     if not isinstance(ours.family, (type(theirs.family), *nestings.families)):
         return "they are different kinds of model"

@@ -35,9 +35,9 @@ def as_datatree(spec: Specification, drawn: Draws, variables: Mapping[str, Any])
         shape = [len(labels) for labels in coords.values()]
         posterior[_safe(name)] = xr.DataArray(array.reshape(shape).copy(), coords, list(coords))
 
-    for name, predictor in spec.predictors.items():
-        if terms := [each.name for each in predictor.encoding.coefficients]:
-            add(name, values[..., parameters.groups[name]], {f"{name}_term": terms})
+    for part in parameters.parts:
+        if terms := {at: x.name for at, (own, x) in parameters.coefficients.items() if own == part}:
+            add(part, values[..., list(terms)], {f"{part}_term": terms.values()})
     for extra in parameters.extras:
         axes: dict[str, Any] = {
             f"{extra.name}_dim_{i}": range(size) for i, size in enumerate(extra.shape)
@@ -48,7 +48,7 @@ def as_datatree(spec: Specification, drawn: Draws, variables: Mapping[str, Any])
                 values[..., parameters.groups[extra.name]],
                 {f"{extra.name}_term": extra.terms} if extra.terms else axes,
             )
-    for each in spec.effects:
+    for each in spec.own_effects:
         assert drawn.points.effects is not None
         for at in range(each.theta.start, each.theta.stop):
             add(parameters.labels[at], values[..., at], {})

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxeco.core import evaluation
+from jaxeco.core.joint import Joint
 from jaxeco.core.protocols import SurveysRegion
 from jaxeco.core.specification import Point, Specification, simulation_stream
 from jaxeco.data.base import as_dataset, records_of
@@ -16,13 +17,15 @@ from jaxeco.data.captures.histories import CaptureHistories
 from jaxeco.data.spatial.captures import SpatialCaptures
 from jaxeco.data.survey.survey import Survey
 from jaxeco.data.transects.transects import Transects
-from jaxeco.errors import DataError, Finding, whole
+from jaxeco.errors import DataError, Finding, choice, whole
 from jaxeco.results import display, uncertainty
 from jaxeco.results.checks import assumptions, diagnostics, goodness
 from jaxeco.results.checks.by_axis import statistics_by
 from jaxeco.results.checks.goodness import GoodnessOfFit
 from jaxeco.results.checks.resampling import Replicates
+from jaxeco.results.fits import members
 from jaxeco.results.fits.attending import attended
+from jaxeco.results.fits.members import of_members
 from jaxeco.results.fits.predictive import Predictive
 from jaxeco.results.latent import abundance, strata
 from jaxeco.results.references import references
@@ -34,6 +37,7 @@ if TYPE_CHECKING:
     from jaxeco.model import Model
 
 Data = Survey | CaptureHistories | SpatialCaptures | Transects
+_OF_THE_WHOLE = ("estimates", "compare", "trace", "density", "models", "gof")  # kinds of plot
 
 
 class Fit(Predictive, display.Printable):
@@ -54,12 +58,21 @@ class Fit(Predictive, display.Printable):
         self._findings = list(dict.fromkeys([*spec.findings, *findings]))
         self._probe = probe  # how a saved file knows a model that it cannot hold
 
+    def __getitem__(self, member: str) -> "Fit":
+        """One member of a joint fit, under its own labels, as all the data inform it."""
+        if not self._spec.is_joint:
+            raise DataError("Only a fit of jaxeco.joint has members. For an estimate, use coef.")
+        return self._member(choice("member", member, filter(None, self._spec.views)))
+
     @property
     def data(self) -> Data:
-        """The data that were fitted, less anything that `missing="drop"` left out."""
-        recipe, records = self._spec.recipe, self._spec.data
-        whole = recipe is not None and records_of(recipe.data) is records
-        return cast(Data, recipe.data if recipe and whole else as_dataset(records))
+        """The data that were fitted, less anything that `missing="drop"` left out.
+
+        A joint fit gives a dict of them, by member.
+        """
+        given, records = self._spec.recipe and self._spec.recipe.data, self._spec.data
+        whole = given is not None and records_of(given) is records
+        return cast(Data, given if whole else as_dataset(records))
 
     @property
     def coef(self) -> pd.Series:
@@ -76,9 +89,12 @@ class Fit(Predictive, display.Printable):
         """The `Model` that was fitted, to fit again in another way.
 
         A term that maximum likelihood had fixed at 0, as in a sub-model of `dredge`, stays out.
+        A member of a joint fit gives its own model alone.
         """
         from jaxeco.model import Model
 
+        if (within := self._spec.within) is not None:
+            return Model(cast(Joint, within.joint).alone[within.name])
         labels = (label for each in self._view().left_out.values() for label in each)
         return Model(self._spec, labels)
 
@@ -134,6 +150,7 @@ class Fit(Predictive, display.Printable):
         return uncertainty.table(np.vstack(columns), index)
 
     @attended("adding up")
+    @of_members
     def abundance(
         self,
         *,
@@ -227,12 +244,15 @@ class Fit(Predictive, display.Printable):
             seed: For the simulations.
             progress: As for `Model.mle`.
         """
-        statistics = goodness.choose_statistics(self._spec.simulator, statistic)
+        if by is not None and self._spec.is_joint:
+            raise DataError("gof: by= is for one member, as fit[name].gof(by=...).")
+        statistics = goodness.choose_statistics(self._spec, statistic)
         statistics = statistics if by is None else statistics_by(self._spec, by, statistic)
         assumptions.warn_of_lagged_response(self._spec)
         return self._gof(statistics, Replicates.of(replicates, seed))
 
     @attended("simulating")
+    @of_members
     def residuals(
         self, *, by: str | None = None, simulations: int = 1000, seed: int = 0
     ) -> pd.Series:
@@ -271,6 +291,14 @@ class Fit(Predictive, display.Printable):
         """
         from jaxeco.results import plots
 
+        if self._spec.is_joint and kind not in _OF_THE_WHOLE:
+            if kind in ("effect", "map") and (args or "part" in options):
+                part = args[0] if args else options.pop("part")
+                name, part = members.only_one(self._spec, "plot", part, newdata=True)
+                args = (part, *args[1:])
+            else:
+                name = members.only_one(self._spec, "plot", None, None)[0]
+            return self._member(name).plot(kind, *args, **options)
         others = (each._view() if isinstance(each, Fit) else each for each in args)
         return plots.plot(self._view(), kind, *others, **options)
 
@@ -298,8 +326,9 @@ class Fit(Predictive, display.Printable):
         from jaxeco.results import report
 
         printed = list(self._blocks()), self._footer(), self.warnings
-        found = report.Contents(self._view(), *printed, self.abundance)
-        report.write(archive.as_path(path, "path"), found, title, gof, newdata)
+        own = (report.Member(x._view(), x.abundance) for x in map(self._member, self._spec.views))
+        contents = report.Contents(self._view(), *printed, list(own))
+        report.write(archive.as_path(path, "path"), contents, title, gof, newdata)
 
     def references(self) -> list[str]:
         """The papers to cite for the model and for the way in which it was fitted.
@@ -318,7 +347,8 @@ class Fit(Predictive, display.Printable):
 
         With `local_rows`, every host must make this call, and the file has all their rows.
         """
-        spec = self._spec
+        if (spec := self._spec).within is not None:
+            raise DataError("save: a member rests on all the data. Save the whole joint fit.")
         if not spec.family.traits.portable and self._probe is None:
             self._probe = evaluation.probe(spec, self._points)
         content = schema.write_fit(spec, self._result, self._findings, self._probe)
@@ -340,12 +370,23 @@ class Fit(Predictive, display.Printable):
     @abstractmethod
     def _footer(self) -> list[str]: ...
 
+    @abstractmethod
+    def _seen_by(self, view: Specification, name: str) -> "Fit": ...
+
+    def _member(self, name: str) -> "Fit":
+        if not self._spec.is_joint:
+            return self
+        fit = self._seen_by(self._spec.views[name], name)
+        fit._platform, fit._method = self._platform, self._method
+        return fit
+
     def _shown(self) -> pd.DataFrame:
         return self.summary()
 
     def _view(self) -> FitView:
         calls = self._parameters, self.predict, self.latent, self.gof, self.residuals
-        return FitView(self._spec, self._points, self._method, *calls, self._totals, self._estimate)
+        own = self._totals, self.forecast, self._estimate
+        return FitView(self._spec, self._points, self._method, *calls, *own)
 
     def _checked(self) -> Self:
         """A new fit, once it has warned of all that is doubtful in it."""
@@ -362,6 +403,7 @@ class Fit(Predictive, display.Printable):
 
     def _blocks(self) -> Iterable[list[str] | pd.DataFrame]:
         where = f" on the {self._platform.upper()}" if self._platform else ""
+        where += f", as {self._spec.within.name} in a joint model" if self._spec.within else ""
         heading = display.heading(self._spec, f", by {self._method}{where}")
         return (heading, self._shown(), self._footer(), display.warning_lines(self._findings))
 

@@ -11,8 +11,10 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from jaxeco.core.protocols import Derives, PartlyMaximised
+from jaxeco.core import evaluation
+from jaxeco.core.protocols import Derives, PartlyMaximised, StudyTerm
 from jaxeco.core.specification import Point, Specification
+from jaxeco.core.sum_of_members import unqualified
 from jaxeco.errors import DataError, Finding, listing, warn
 from jaxeco.inference.optimise import sandwich
 from jaxeco.inference.optimise.estimation import Estimate
@@ -92,10 +94,15 @@ class MLFit(Fit):
 
     @property
     def loglik(self) -> float:
-        """The maximum of the log-likelihood, with all its constants."""
-        spec, top = self._spec, self._found.mode.logdensity
-        if isinstance(spec.family, PartlyMaximised):
-            return top + spec.family.remainder(*spec.arguments(self._found.point), spec.data)
+        """The maximum of the log-likelihood, with all its constants; or a member's part of it."""
+        spec, point, top = self._spec, self._found.point, self._found.mode.logdensity
+        if spec.within is not None:
+            if spec.own_effects or isinstance(spec.family, StudyTerm):
+                raise DataError("loglik: this member's does not stand apart. Use the whole fit's.")
+            top = float(evaluation.logliks(spec, point.at(None))[0] @ spec.weights)
+        for each in spec.views.values():
+            if isinstance(each.family, PartlyMaximised):
+                top += each.family.remainder(*each.arguments(point), each.data)
         return top
 
     @property
@@ -243,7 +250,15 @@ class MLFit(Fit):
 
     @property
     def _k(self) -> int:
+        if self._spec.within is not None:
+            raise DataError("aic: a member shares its parameters. Use the whole fit's.")
         return int(self._found.free.sum())
+
+    def _seen_by(self, view: Specification, name: str) -> "MLFit":
+        labels, values, jacobian = self._reported
+        own = unqualified(name, {x: k for k, x in enumerate(labels)}) if view.variables else {}
+        reported = Reported(list(own), values[[*own.values()]], jacobian[[*own.values()]])
+        return MLFit(view, Maximum(self._found, reported), self._findings)
 
     @functools.cached_property
     def _approximation(self) -> assumptions.Approximation:
@@ -338,11 +353,13 @@ class MLFit(Fit):
         return self.summary(tests=True)
 
     def _footer(self) -> list[str]:
-        lines = [
-            f"log-likelihood {self.loglik:.3f}, AIC {self.aic:.3f}, {self._k} "
-            f"parameter{'' if self._k == 1 else 's'}"
-        ]
-        held = [self._spec.parameters.labels[at] for at in self._found.held]
+        if self._spec.within is None:
+            count = f"{self._k} parameter{'' if self._k == 1 else 's'}"
+            lines = [f"log-likelihood {self.loglik:.3f}, AIC {self.aic:.3f}, {count}"]
+        else:
+            lines = ["The log-likelihood and AIC are those of the whole joint fit"]
+        parameters = self._spec.parameters
+        held = [parameters.labels[at] for at in self._found.held if parameters.shown[at]]
         if held:
             lines.append(f"Fixed: {', '.join(held)}")
         for smooth in self._found.straight(self._spec).values():

@@ -10,6 +10,7 @@ import pandas as pd
 
 from jaxeco.core import evaluation
 from jaxeco.core.specification import Specification
+from jaxeco.core.sum_of_members import qualified
 from jaxeco.errors import DataError, Finding
 from jaxeco.inference.mcmc.sampling import Draws, SamplerConfig
 from jaxeco.results import uncertainty
@@ -126,6 +127,10 @@ class BayesFit(Fit):
         assert self._points.effects is not None
         mean = 0 if plus is None else self._points.values[:, plus, None]
         return uncertainty.from_draws(self._points.effects[:, span] + mean, level)
+
+    def _seen_by(self, view: Specification, name: str) -> "BayesFit":
+        own = {each: self._variables[qualified(name, each)] for each in view.variables}
+        return BayesFit(view, Sample(self._drawn, self._config, own), self._findings)
 
     def _view(self) -> FitView:
         chains = self._values.reshape(*self._shape, -1)

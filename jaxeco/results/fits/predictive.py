@@ -2,7 +2,7 @@
 
 import functools
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
@@ -11,10 +11,11 @@ from jaxeco.core.parts import NO_ARRAYS, Arrays
 from jaxeco.core.specification import Point, Specification
 from jaxeco.errors import Finding
 from jaxeco.inference.optimise.estimation import Estimate
-from jaxeco.results import uncertainty
+from jaxeco.results import forecasts, uncertainty
 from jaxeco.results.checks import goodness
 from jaxeco.results.checks.of_families import FittedModel
 from jaxeco.results.fits.attending import attended
+from jaxeco.results.fits.members import of_members
 from jaxeco.results.latent import states, totals
 from jaxeco.results.parameter_draws import ParameterDraws
 from jaxeco.results.prediction import places
@@ -34,6 +35,7 @@ class Predictive(ABC):
     _platform: str | None = None  # "cpu" or "gpu", where it was fitted; older files do not say
 
     @attended("predicting")
+    @of_members
     def predict(
         self,
         part: str,
@@ -73,6 +75,7 @@ class Predictive(ABC):
         return places.like(newdata, table) if by is None else table
 
     @attended("predicting")
+    @of_members
     def predict_draws(
         self,
         part: str,
@@ -106,6 +109,7 @@ class Predictive(ABC):
         return labelled(values, asked.index, part, newdata if by is None else None)
 
     @attended("adding up")
+    @of_members
     def total(
         self,
         part: str,
@@ -138,6 +142,7 @@ class Predictive(ABC):
         return self._predict(asked, level)
 
     @attended("predicting")
+    @of_members
     def fitted(self) -> pd.Series:
         """Each observation's mean, E(y), with the latent states summed out; NaN if it was not made.
 
@@ -148,6 +153,7 @@ class Predictive(ABC):
         return goodness.fitted(self._spec, self._points, self._variables)
 
     @attended("latent states")
+    @of_members
     def latent(self, *, level: float = 0.95) -> pd.DataFrame:
         """The latent state given the data: the mean, SD and central interval of P(state | y).
 
@@ -156,11 +162,13 @@ class Predictive(ABC):
         `estimate` is the chance of 1. To add states up, use `latent_total`.
         """
         uncertainty.tails(level)
-        states.latent_state(self._spec)
+        if (state := states.latent_state(self._spec)).real:
+            return self.latent_total(list(state.cells.axes), level=level, draws=4000)
         points, weights = self._parameter_draws().mixture()
         return states.summarise(self._spec, points, level, weights)
 
     @attended("latent states")
+    @of_members
     def latent_draws(self, draws: int = 1000, seed: int = 0) -> "xarray.DataArray":
         """Joint draws of all the latent states: theta ~ p(theta | y), then z ~ p(z | theta, y).
 
@@ -185,6 +193,7 @@ class Predictive(ABC):
         return drawn
 
     @attended("latent states")
+    @of_members
     def latent_total(
         self,
         by: str | Sequence[str] | None = None,
@@ -222,12 +231,53 @@ class Predictive(ABC):
             each.warn()
         return table
 
+    @attended("forecasting")
+    @of_members
+    def forecast(
+        self,
+        steps: int,
+        draws: int = 1000,
+        seed: int = 0,
+        *,
+        rates: Mapping[str, str | float] | None = None,
+        newdata: Any = None,
+    ) -> "xarray.DataArray":
+        """Futures of an integrated population model, in whole animals.
+
+        Each draw has its own parameters, its own last stages given the data, and new effects of
+        year. Then survivors are multinomial, and recruits Poisson.
+
+        Args:
+            steps: How many times past the table's last.
+            draws: How many futures.
+            seed: Calls with one seed have the same parameters and years, so scenarios pair up.
+            rates: A scenario: for some rates, a number or arithmetic on the fitted rates, as
+                `{"sa": "1.05 * sa"}`.
+            newdata: Covariates of the times to come, with their column of times. The step from one
+                time to the next reads the earlier one's.
+
+        Returns:
+            An array over `draw`, `time` and `stage`. See `jaxeco.summarise`.
+
+        Examples:
+            >>> future = fit.forecast(10).sum("stage")  # doctest: +SKIP
+            >>> (future.min("time") <= 50).mean().item()  # doctest: +SKIP
+        """
+        scenario = forecasts.Scenario(steps, rates, newdata)
+        return forecasts.forecast(self._parameter_draws(), scenario, draws, seed)
+
     def _totals(self, by: Any, level: float, draws: int = 2000, seed: int = 0) -> totals.Totals:
         sums = totals.totals(self._parameter_draws(), by, level, draws, seed)
         return sums._replace(findings=self._latent_findings() + sums.findings)
 
     @functools.cached_property
     def _family_findings(self) -> list[Finding]:
+        if self._spec.is_joint:
+            return [
+                each._replace(message=f"In {name}: {each.message}") if name else each
+                for name in self._spec.views
+                for each in self._member(name)._family_findings
+            ]
         fitted = FittedModel(self._spec, self._points, self._variables, self._estimate)
         return list(self._spec.family.checks(fitted))
 
@@ -236,6 +286,9 @@ class Predictive(ABC):
 
     @abstractmethod
     def _predict(self, asked: Predictand, level: float) -> pd.DataFrame: ...
+
+    @abstractmethod
+    def _member(self, name: str) -> "Predictive": ...
 
     def _parameter_draws(self) -> ParameterDraws:
         return ParameterDraws(self._spec, self._points, self._estimate)

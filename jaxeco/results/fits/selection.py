@@ -108,9 +108,9 @@ class Selection(BayesFit):
         for switch in terms.switches:
             if name == switch.name and value in (switch.off, switch.on):
                 return {terms.labels.index(name): value == switch.on}
-        if name not in self._spec.predictors or not isinstance(value, str):
+        if name not in self._spec.parameters.parts or not isinstance(value, str):
             known = [
-                *self._spec.predictors,
+                *self._spec.parameters.parts,
                 *(f"{s.name}={v}" for s in terms.switches for v in (s.off, s.on)),
             ]
             raise DataError(
@@ -131,7 +131,7 @@ class Selection(BayesFit):
         ]
         row = {
             part: " + ".join(name for each, name in inside if each == part) or "1"
-            for part in self._spec.predictors
+            for part in self._spec.parameters.parts
         }
         return row | {s.name: s.on if (None, s.name) in inside else s.off for s in terms.switches}
 

@@ -114,7 +114,7 @@ def _detection_variance(estimator: Estimator, mle: Estimate) -> Rows:
     variance = np.zeros(rows)
     if effects is not None and spec.blocks is not None:
         by_effect, every = np.zeros((rows, spec.effect_count)), np.arange(spec.effect_count)
-        for each in spec.effects:
+        for each in spec.own_effects:
             for at in every[each.span] if each.part not in estimator.family.of_counts else ():
                 by_effect[:, at] = slope(0 * mle.values, every == at)
         variance = uncertainty.variance_of_sums(spec, mle, by_effect)
@@ -142,6 +142,7 @@ def _analytic(
 
     parameters = estimator.spec.parameters
     free = np.ptp(points.values, axis=0) > 0 if mle is None else mle.free.copy()
+    free &= parameters.shown
     for name in parameters.groups.keys() & {*estimator.family.of_counts}:
         free[parameters.groups[name]] = False
     spare = min(len(size) - free.sum(), math.inf if mle is None else mle.widening.df)
@@ -189,10 +190,11 @@ def _bootstrap(
 ) -> pd.DataFrame:
     """Each stratum of k samples gives k - 1 with replacement, so the variance is unbiased."""
     spec, data = estimator.spec, estimator.data
-    if mle is None or spec.effects or mle.widening.c_hat > 1:
+    if mle is None or spec.effects or spec.within or mle.widening.c_hat > 1:
         raise DataError(
-            "abundance: bootstrap= needs a fit from mle() that has no random effects and is not "
-            "inflated. Leave it out: the table has the variance between samples already."
+            "abundance: bootstrap= needs a fit from mle() that has no random effects, and is "
+            "neither inflated nor joint. Leave it out: the table has the variance between samples "
+            "already."
         )
     if (alone := estimator.samples == 1).any():
         raise DataError(

@@ -51,15 +51,21 @@ def _states(
             yield np.minimum(drawn, size - 1) + state.floor
 
 
+def _points(sampler: ParameterDraws, state: Latent, count: int, rng: np.random.Generator) -> Point:
+    """Real states rest on a normal approximation, and so their effects may too."""
+    return sampler.draw_normal(count, rng) if state.real else sampler.draw(count, rng)
+
+
 def draws(sampler: ParameterDraws, count: Any, seed: Any) -> "xarray.DataArray":
     import xarray
 
     spec, rng = sampler.spec, simulation_stream(seed)
     state = states.latent_state(spec)
     count = checked_count(count, state.cells.size, "Ask for fewer, or use latent_total().")
-    known = states.summarise(spec, sampler.points.thinned(10), 0.95)["estimate"].notna()
-    drawn = np.concatenate(list(_states(spec, state, sampler.draw(count, rng), rng)))
-    drawn[:, ~known.to_numpy().reshape(state.cells.dims)] = np.nan
+    drawn = np.concatenate(list(_states(spec, state, _points(sampler, state, count, rng), rng)))
+    if not state.real:
+        known = states.summarise(spec, sampler.points.thinned(10), 0.95)["estimate"].notna()
+        drawn[:, ~known.to_numpy().reshape(state.cells.dims)] = np.nan
     axes = {name: labels.to_flat_index().rename(name) for name, labels in state.cells.axes.items()}
     weights = {"freq": (next(iter(axes)), spec.weights)} if (spec.weights != 1).any() else {}
     return xarray.DataArray(
@@ -118,14 +124,14 @@ def totals(sampler: ParameterDraws, by: Any, level: float, count: Any, seed: Any
         table = states.summarise(spec, points, level, shares)
         return (table.iloc[:, 4:] if by_state else table["estimate"]).to_numpy().ravel()
 
-    mean = means(*sampler.mixture())
+    mean = np.zeros(cells.size) if state.real else means(*sampler.mixture())
     known: Bool[np.ndarray, " cells"] = np.isfinite(mean)
     adding = csr_array((1.0 * known, (np.arange(cells.size), group)), (cells.size, len(index)))
 
     def add(values: np.ndarray) -> Float[np.ndarray, "... rows"]:
         return np.where(known, values, 0) @ adding
 
-    points = sampler.draw(count, rng)
+    points = _points(sampler, state, count, rng)
     drawn: Iterator[np.ndarray]
     if state.marked:
         drawn = (x if by_state else x.sum(-1) for x in _by_state(spec, state, points, rng))
@@ -136,6 +142,8 @@ def totals(sampler: ParameterDraws, by: Any, level: float, count: Any, seed: Any
             drawn = (x[..., None] == codes if by_state else x > 0 for x in drawn)
     sums = np.concatenate([add(each.reshape(len(each), -1)) for each in drawn])
     columns = uncertainty.from_draws(sums, level)
+    if state.real:
+        return Totals(uncertainty.table(columns, index), add(weights), [])
     with np.errstate(invalid="ignore"):
         columns[:, 2:] = np.quantile(sums, uncertainty.tails(level), 0, method="inverted_cdf").T
     columns[:, 0], counted = add(weights * mean), add(weights)

@@ -42,7 +42,7 @@ def _column(given: str, columns: Mapping[str, Any], where: str) -> str:
 
 
 def _given(fit: FitView, known: Covariates, at: Mapping[str, Any]) -> dict[str, Any]:
-    names = [*known.values, *(each.effect.factor for each in fit.spec.effects)]
+    names = [*known.values, *(each.effect.factor for each in fit.spec.own_effects)]
     names += [column for each in known.groups.values() for column in each.columns]
     # A time that is given as the data have it stands in for its numbers.
     names += [key for key in at if _as_numbers(key, known.values)]
@@ -145,7 +145,7 @@ def effect(
     spec = fit.spec
     if part is None:
         varying = (name for name, p in spec.predictors.items() if p.encoding.covariates())
-        timed = (x.part for x in spec.effects if isinstance(x.effect, Temporal))
+        timed = (x.part for x in spec.own_effects if isinstance(x.effect, Temporal))
         part = next(varying, None) or next(timed, None)
     if part is None or not ((known := Covariates.of(spec, part)).values or known.times()):
         raise DataError(f'plot("effect"): {part or "this model"} has no covariate to plot against.')

@@ -26,7 +26,7 @@ _MOST_BLANK = 4  # cells of a raster for each that has a value
 
 def _coordinates(fit: FitView, rows: Cells, given: Any) -> Sequence[str]:
     fields = [
-        x.effect.columns[:2] for x in fit.spec.effects if isinstance(x.effect, Field | Surface)
+        x.effect.columns[:2] for x in fit.spec.own_effects if isinstance(x.effect, Field | Surface)
     ]
     offered = [*fields, *_USUAL] if given is None else [given]
     for pair in offered:

@@ -57,7 +57,7 @@ def own_names(spec: Specification) -> Iterator[tuple[str, list[str], pd.Index]]:
 
 def _only_groups(spec: Specification, name: str) -> bool:
     """Whether the formulas read a column only for its groups, among which a new one is typical."""
-    effects = [x.effect for x in spec.effects if find_column(name, x.effect.columns, "newdata")]
+    effects = [x.effect for x in spec.own_effects if find_column(name, x.effect.columns, "newdata")]
     fixed = {column for each in spec.predictors.values() for column in each.encoding.covariates()}
     extends = any(isinstance(each, Extends) for each in effects)
     return bool(effects) and not extends and find_column(name, fixed, "newdata") is None

@@ -145,7 +145,11 @@ def kept_in_a_mean(effects: Sequence[Effect], named: Sequence[bool]) -> list[boo
 
 def _known(spec: Specification, quantity: Quantity, groups: str | None) -> dict[int, bool]:
     """For each effect of the quantity's parts, by its place: whether the rows take their own."""
-    own = {k: each for k, each in enumerate(spec.effects) if each.part in quantity.cells}
+    own = {
+        k: x._replace(part=name)
+        for name in quantity.cells
+        for k, x in spec.effects_in(name).items()
+    }
     named = [all(map(quantity.cells[x.part].has, x.effect.columns)) for x in own.values()]
     for each in (x for x, has in zip(own.values(), named, strict=True) if not has):
         if groups == "known":
@@ -169,9 +173,7 @@ def _part(
     """One part's design, the loadings' weights of effects that are left out, and unseen rows."""
     predictor, cells, count = spec.predictors[name], quantity.cells[name], len(quantity.index)
     where, runs = predictor.encoding.where, max(cells.size // max(count, 1), 1)
-    known = {
-        k: x for k, x in _known(spec, quantity, groups).items() if spec.effects[k].part == name
-    }
+    known = {k: _known(spec, quantity, groups)[k] for k in spec.effects_in(name)}
     design, loadings, unseen = predictor.design_for(cells, strict=new, known=[*known.values()])
     for k, own in enumerate(loadings if groups == "known" and new else ()):
         if ((own[0].index < 0) & (unseen[k].weight == 0 if k in unseen else True)).any():
@@ -217,9 +219,11 @@ def _part(
 
 def request(spec: Specification, part: str, rows: Cells | None, groups: str | None) -> Predictand:
     quantity = spec.member.quantity(part, rows)
-    if groups is not None:
+    if quantity.groups is not None:
+        groups = choice("groups", groups or quantity.groups, [quantity.groups])
+    elif groups is not None:
         choice("groups", groups, ["known", "typical", "mean"])
-        if not any(x.part in quantity.cells and x.effect.grouped for x in spec.effects):
+        if not any(x.grouped for name in quantity.cells for x in spec.predictors[name].effects):
             raise DataError(f"groups={groups!r}: {part} has no random effect. Leave groups out.")
         if groups == "mean" and quantity.shift is not None:
             raise DataError(f'groups="mean": {part} cannot be averaged here. Use "typical".')

@@ -35,6 +35,13 @@ _DATA_TABLES = {"totals": "Totals", "m_array": "M-array: animals released, by wh
 _DATA_TABLES |= {"states": "States: that of one capture (rows), and of the next (columns)"}
 
 
+class Member(NamedTuple):
+    """One of a joint fit's, or else the fit itself."""
+
+    fit: FitView
+    abundance: Callable[[], pd.DataFrame]
+
+
 class Contents(NamedTuple):
     """A fit, and what it prints."""
 
@@ -42,7 +49,12 @@ class Contents(NamedTuple):
     blocks: list[list[str] | pd.DataFrame]
     footer: list[str]
     warnings: list[str]
-    abundance: Callable[[], pd.DataFrame]
+    members: list[Member]
+
+
+def _of(fit: FitView) -> str:
+    """The end of a heading, which names the member."""
+    return f" of {within.name}" if (within := fit.spec.within) and within.name else ""
 
 
 def _figure(fit: FitView, caption: str, kind: str, *args: Any, **options: Any) -> Html:
@@ -55,7 +67,10 @@ def _figure(fit: FitView, caption: str, kind: str, *args: Any, **options: Any) -
 
 def _data(fit: FitView) -> Iterator[Html]:
     data: Any = as_dataset(fit.spec.family.detections(fit.data))
-    yield element("h2", "Data")
+    yield element("h2", f"Data{_of(fit)}")
+    if isinstance(data, pd.DataFrame):
+        yield page.table(data, index=False)
+        return
     if not hasattr(data, "summary"):
         yield element("p", "The data are the arguments of the model's own function.")
         return
@@ -68,12 +83,16 @@ def _data(fit: FitView) -> Iterator[Html]:
 
 def _model(fit: FitView) -> Iterator[Html]:
     spec = fit.spec
-    yield element("h2", "Model")
+    yield element("h2", f"Model{_of(fit)}")
     yield element("p", spec.about.summary)
     if spec.predictors:
-        yield page.bullets(wording.formula(spec, part, fit.left_out) for part in spec.predictors)
+        own = [part for part in spec.predictors if part not in spec.about.formulas]
+        yield page.bullets(wording.formula(spec, part, fit.left_out) for part in own)
         rows = {
-            part: (each.encoding.text, wording.scale(spec, f"{part}[]"))
+            part: (
+                spec.about.formulas.get(part, each.encoding.text),
+                wording.scale(spec, f"{part}[]"),
+            )
             for part, each in spec.predictors.items()
         }
         yield page.table(pd.DataFrame(rows, ["formula", "link"]).T.rename_axis("part"))
@@ -116,13 +135,16 @@ def _natural(fit: FitView, part: str) -> pd.DataFrame:
 
 def _on_natural_scale(fit: FitView) -> Iterator[Html]:
     tables, failures = [], []
-    for part in fit.spec.predictors:
+    for part in (x for x in fit.spec.predictors if x not in fit.spec.about.formulas):
         try:
             tables.append(_natural(fit, part))
         except DataError as error:  # such as typical labels that never occur together
             failures.append(note(f"Not shown: {wording.spaced(part)}. {error}"))
     if tables:
-        yield from (element("h3", "On the natural scale"), page.table(pd.concat(tables)))
+        yield from (
+            element("h3", f"On the natural scale{_of(fit).replace(' of', ', in', 1)}"),
+            page.table(pd.concat(tables)),
+        )
         yield note(
             "Continuous covariates are at their means. These are not averages over the data."
         )
@@ -135,9 +157,10 @@ def _estimates(contents: Contents) -> Iterator[Html]:
     what = "posterior means and SDs, with central 95% credible intervals"
     what = "estimates and standard errors, with 95% confidence intervals" if fit.estimate else what
     yield element("p", f"These are {what}. A dash stands for a value that cannot be given.")
-    with contextlib.suppress(DataError):  # most models do not estimate it
-        yield from (element("h3", "Abundance"), page.table(contents.abundance()))
-    yield from _on_natural_scale(fit)
+    for own, abundance in contents.members:
+        with contextlib.suppress(DataError):  # most models do not estimate it
+            yield from (element("h3", f"Abundance{_of(own)}"), page.table(abundance()))
+        yield from _on_natural_scale(own)
     for table in (each for each in contents.blocks if isinstance(each, pd.DataFrame) and len(each)):
         if table.index.name == "parameter":
             labels = list(table.index)
@@ -167,7 +190,7 @@ def _idle(fit: FitView, part: str) -> set[str]:
 
 def _effects(fit: FitView) -> Iterator[tuple[str, str, str | None]]:
     """Each part with each covariate. A factor of few labels gives the others their curves."""
-    for part in fit.spec.predictors:
+    for part in (x for x in fit.spec.predictors if x not in fit.spec.about.formulas):
         known = Covariates.of(fit.spec, part)
         for name in _idle(fit, part):
             known.values.pop(name, None)
@@ -207,9 +230,11 @@ def _diagnostics(contents: Contents, gof: GoodnessOfFit | None) -> Iterator[Html
     yield from (element("h2", "Diagnostics"), page.bullets(lines))
     if fit.chains is not None:
         yield _figure(fit, "The chains, which should overlap and show no trend.", "trace")
-    if isinstance(fit.spec.family, Simulator):
-        caption = "Randomised quantile residuals, which follow the line if the model holds."
-        yield _figure(fit, caption, "residuals", simulations=_SIMULATIONS)
+    for own, _ in contents.members:
+        if isinstance(own.spec.family, Simulator):
+            what = f"Randomised quantile residuals{_of(own)}"
+            caption = f"{what}, which follow the line if the model holds."
+            yield _figure(own, caption, "residuals", simulations=_SIMULATIONS)
     if gof is None:
         yield note("No test of goodness of fit was included in this report.")
     else:
@@ -246,11 +271,13 @@ def write(
         # The page lists the first kind, and the browser has the letters that matplotlib lacks.
         warnings.simplefilter("ignore", FitWarning)
         warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not")
-        body = [*_data(fit), *_model(fit), *_estimates(contents)]
-        if figures := list(_figures(fit)):
-            body += [element("h2", "Figures"), *figures]
+        views = [each.fit for each in contents.members]
+        body = [x for own in views for x in (*_data(own), *_model(own))] + [*_estimates(contents)]
+        for own in views:
+            if figures := list(_figures(own)):
+                body += [element("h2", f"Figures{_of(own)}"), *figures]
         if newdata is not None:
-            drawn = plots.plot(fit, "map", newdata=newdata)
+            drawn = plots.plot(views[0], "map", newdata=newdata)
             body += [element("h2", "Map"), page.picture(drawn, "The prediction, and its error.")]
         body += _diagnostics(contents, gof)
     top = [note(display.heading(fit.spec, f", by {fit.method}")[0]), element("h2", "Warnings")]
