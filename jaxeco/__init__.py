@@ -35,6 +35,7 @@ with _collector.paused():
     from jaxeco.families.capture.survival.recoveries import recoveries
     from jaxeco.families.community.constructor import community
     from jaxeco.families.community.richness import richness
+    from jaxeco.families.custom.constructor import custom
     from jaxeco.families.custom.from_numpyro import from_numpyro
     from jaxeco.families.distance.constructor import distance_sampling
     from jaxeco.families.distance.detection_function import detection_function
@@ -44,6 +45,7 @@ with _collector.paused():
     from jaxeco.families.occupancy.dynamic import dynamic_occupancy
     from jaxeco.families.occupancy.multistate import multistate_occupancy
     from jaxeco.families.occupancy.time_to_detection import time_to_detection
+    from jaxeco.families.shared.users_part import Part
     from jaxeco.io.tables.table import read_table
     from jaxeco.loading import load
     from jaxeco.model import Model
@@ -70,6 +72,7 @@ __all__ = [
     "FitWarning",
     "MLFit",
     "Model",
+    "Part",
     "Selection",
     "SpatialCaptures",
     "Survey",
@@ -81,6 +84,7 @@ __all__ = [
     "compare",
     "cooccurrence",
     "counts",
+    "custom",
     "datasets",
     "detection_function",
     "distance_sampling",

@@ -20,7 +20,8 @@ from jaxeco.inference.problem import choose_hardware
 from jaxeco.inference.refinement import fit_with_refinement
 from jaxeco.inference.selection.run import select
 from jaxeco.results import display, power
-from jaxeco.results.checks.resampling import MAX_REPLICATES
+from jaxeco.results.checks.consistency import Consistency, consistency
+from jaxeco.results.checks.resampling import MAX_REPLICATES, Replicates
 from jaxeco.results.comparison import dredging
 from jaxeco.results.comparison.averaging import Ranking
 from jaxeco.results.fits.maximum import MLFit, new_ml_fit
@@ -90,7 +91,8 @@ class Model(display.Printable):
             >>> round(model.mle().loglik, 4)
             -7.978
         """
-        spec, parameters = self._spec, self._spec.parameters
+        spec = self._spec.integrated or self._spec
+        parameters = spec.parameters
         integration = fitting.integration_for(spec, nodes)
         held = self._held(spec, fixed, sampling=False)
         start_at = parameters.read_values(start, "start")
@@ -348,6 +350,27 @@ class Model(display.Printable):
         """
         spec, values = self._spec, fitting.values_for_all(self._spec, coef)
         return as_dataset(spec.simulate(simulation_stream(seed), Point(values)).data)
+
+    def check(self, coef: Any, replicates: int = 200, *, seed: int = 0) -> Consistency:
+        """Whether the model's simulator and its density agree, as a new `custom` model's must.
+
+        In data simulated at `coef`, each score must have a mean of 0, and a variance that is minus
+        the mean curvature. If not, there is a `FitWarning`, and the result is false.
+
+        Args:
+            coef: A value for every label.
+            replicates: How many data sets.
+            seed: For the simulations.
+
+        Examples:
+            >>> import jaxeco as je, numpy as np
+            >>> model = je.occupancy(je.Survey(np.zeros((200, 4))))
+            >>> bool(model.check({"occupancy[Intercept]": 0.0, "detection[Intercept]": 1.0}))
+            True
+        """
+        spec, values = self._spec, fitting.values_for_all(self._spec, coef)
+        with fitting.running("replicates", spec, None):
+            return consistency(spec, values, Replicates.of(replicates, seed, least=20))
 
     def _held(
         self, spec: Specification, fixed: Mapping[str, float] | None, *, sampling: bool

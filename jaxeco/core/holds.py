@@ -29,6 +29,8 @@ _NEAR = 2.0**-53
 
 def linked(link: Link, value: Any, durations: Any = 1.0, near: float = _NEAR) -> Any:
     """On the link scale. A chance of 0 per unit of time is still too near to tell over less."""
+    if link.name == "identity":
+        return value
     if link.name == "log":
         return link.forward(np.where(value == 0, near**2, value))
     never = link.forward(near) / np.minimum(durations, 1)
@@ -37,7 +39,7 @@ def linked(link: Link, value: Any, durations: Any = 1.0, near: float = _NEAR) ->
 
 def exact(link: Link, values: np.ndarray) -> np.ndarray:
     """Predictions, with 0 and 1 again in place of what stood for them."""
-    if link.name == "log":
+    if link.name in ("log", "identity"):
         return np.where(np.abs(values) < 1e6 * _NEAR**2, 0, values)
     values = np.where(np.abs(values) < 1e3 * _NEAR, 0, values)
     return np.where(np.abs(values - 1) < 1e3 * _NEAR, 1, values)
@@ -81,14 +83,14 @@ class Holds:
                 )
 
     def _checked(self, text: str, value: Any, part: Part) -> float:
-        top = np.inf if part.link.name == "log" else 1
+        low, top = {"log": (0, np.inf), "identity": (-np.inf, np.inf)}.get(part.link.name, (0, 1))
         if (
             isinstance(value, bool)
             or not isinstance(value, numbers.Real)
-            or not 0 <= float(value) <= min(top, 1e300)
+            or not max(low, -1e300) <= float(value) <= min(top, 1e300)
         ):
             raise DataError(
-                f"{self.where}: {text!r} needs a real value from 0 to {top:g}, not {value!r}."
+                f"{self.where}: {text!r} needs a real value from {low:g} to {top:g}, not {value!r}."
             )
         if part.multinomial and value not in (0, 1):
             raise DataError(
@@ -110,6 +112,10 @@ class Holds:
                 f"{self.where}: {condition.label!r} is not a condition, such as x == 1."
             )
         return found == 1
+
+    @property
+    def columns(self) -> list[str]:
+        return [name for condition, _ in self._rules for name in condition.columns]
 
     def __str__(self) -> str:
         return "; ".join(f"{value:g} where {condition.label}" for condition, value in self._rules)

@@ -287,15 +287,17 @@ class Specification(Generic[D]):
             extras["nuisance"] = given.reshape(shape)
         return extras
 
-    def simulate(self, rng: np.random.Generator, point: Point) -> Simulated[D]:
-        """New data. Random effects that the point lacks are drawn afresh."""
-        simulator = self.simulator
+    def completed(self, rng: np.random.Generator, point: Point) -> Point:
+        """With any random effects or nuisance that it lacks drawn afresh."""
         if self.blocks is not None and point.effects is None:
             z = rng.normal(size=self.blocks.members.size)[self.blocks.places]
             point = point._replace(effects=self.effects_from(point.values, z))
         if self.nuisance is not None and point.nuisance is None:
             point = point._replace(nuisance=rng.normal(size=self.whole.nuisance).ravel())
-        return simulator.simulate(rng, *self.arguments(point), self.data)
+        return point
+
+    def simulate(self, rng: np.random.Generator, point: Point) -> Simulated[D]:
+        return self.simulator.simulate(rng, *self.arguments(self.completed(rng, point)), self.data)
 
 
 def specify(

@@ -128,6 +128,13 @@ def check_range(y: Float[np.ndarray, "..."], place: Place) -> None:
     refuse(y > MAX_COUNT, y, place, f"is over the limit of {MAX_COUNT:,} for a count. Check it.")
 
 
+def check_records(y: Float[np.ndarray, "..."], place: Place) -> None:
+    """As `check_range`, except that real numbers, such as scores, may be negative."""
+    with np.errstate(invalid="ignore"):
+        real = ((y < 0) & (y % 1 > 0)).any()
+    check_range(np.abs(y) if real else y, place)
+
+
 def check_counts(y: Float[np.ndarray, "..."], place: Place) -> None:
     """As `check_range`, and the numbers must be whole."""
     check_range(y, place)

@@ -17,7 +17,7 @@ from jaxeco.data.survey.wide import survey_cells
 from jaxeco.errors import DataError
 from jaxeco.io.names import label
 from jaxeco.io.tables.table import Table
-from jaxeco.io.values import check_range, check_size
+from jaxeco.io.values import check_records, check_size
 
 # The levels that a covariate can have, coarsest first.
 _LEVELS = (
@@ -85,7 +85,7 @@ def from_long(
             "tells them apart with site=, season= or species=."
         )
     found = uncounted.in_columns(table, [counted])[:, 0]
-    check_range(found, lambda i: f"{table.place(counted)(i)} ({grid.place(cell[i])})")
+    check_records(found, lambda i: f"{table.place(counted)(i)} ({grid.place(cell[i])})")
     zeros = detections.unlisted_zeros(table, found, cell, shape, ids, unlisted)
 
     insisted = (

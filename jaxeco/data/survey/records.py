@@ -18,7 +18,7 @@ from jaxeco.data import covariates
 from jaxeco.data.cells import Cells, Column, Positions
 from jaxeco.errors import DataError, warn
 from jaxeco.io.names import label
-from jaxeco.io.values import check_counts, check_size, frozen, refuse
+from jaxeco.io.values import check_counts, check_range, check_size, frozen, refuse
 
 # A listed visit costs a likelihood about as much as this many cells of a rectangle do.
 _CELLS_A_VISIT = 4
@@ -169,9 +169,12 @@ class SurveyRecords:
         return replace(self.as_rectangle(), local=True)
 
     def require(
-        self, model: str, axes: tuple[str, ...], *, binary: bool, whole: bool = True
+        self, model: str, axes: tuple[str, ...], *, binary: bool, whole: bool | None = True
     ) -> None:
-        """Refuse a survey whose layout or values do not suit a model."""
+        """Refuse a survey whose layout or values do not suit a model.
+
+        Values are counts if `whole`, from 0 up if it is False, and any numbers if it is None.
+        """
         has = tuple(self.cells.axes)
         if has != axes:
             needed, given = (" x ".join(PLURAL[axis] for axis in each) for each in (axes, has))
@@ -182,8 +185,8 @@ class SurveyRecords:
             raise DataError(
                 f"{model} needs a survey of {needed}, but this one is {given}. {' '.join(cures)}"
             )
-        if whole:
-            check_counts(self.y, self.place)
+        if whole is not None:
+            (check_counts if whole else check_range)(self.y, self.place)
         if binary and (self.y > 1).any():
             many = len(self.cells.axes.get("species", ())) > 1
             survey = self._selection(["species"]) if "species" in has else "survey"
@@ -226,7 +229,7 @@ class SurveyRecords:
 
     @property
     def timed(self) -> bool:
-        """Whether y holds fractions, which can only be times to detection."""
+        """Whether y holds fractions, as times to detection and scores are."""
         return bool((self.y % 1 > 0).any())
 
     def place(self, position: int) -> str:

@@ -27,7 +27,7 @@ from jaxeco.io.values import (
     as_numbers,
     as_pandas,
     check_counts,
-    check_range,
+    check_records,
     check_size,
     refuse,
 )
@@ -112,7 +112,7 @@ def from_arrays(y: Any, site_covs: Any, season_covs: Any, visit_covs: Any) -> Su
         return f"y, {cells.place(position)}"
 
     counts = uncounted.as_counts(array, place)
-    check_range(counts, place)
+    check_records(counts, place)
     headings = y.columns if isinstance(y, pd.DataFrame) else ()
     if isinstance(y, pd.DataFrame) and y.columns.is_unique and (odd := roles.strangers(y)):
         warn(
@@ -234,7 +234,7 @@ def from_wide(
 
     found = uncounted.in_columns(table, counted)
     cell = table.place(*counted)
-    check_range(found, lambda i: f"{cell(i)} (site {label(axes['site'][i // len(counted)])})")
+    check_records(found, lambda i: f"{cell(i)} (site {label(axes['site'][i // len(counted)])})")
     counts = found
     if width > len(counted):
         counts = np.full((len(frame), width), np.nan)

@@ -45,6 +45,10 @@ class Spans(NamedTuple):
         later = np.logical_or.accumulate(self.looked[:, ::-1], axis=1)[:, ::-1]
         return later[:, 1:] & (self.occasion[:-1] >= self.first[:, None])
 
+    def releases(self, freq: Float[np.ndarray, " animals"]) -> float:
+        """Those that could have led to a recapture, which are MARK's sample size."""
+        return float(freq @ (self.seen[:, :-1] & self.at_risk).sum(1))
+
     @property
     def sign(self) -> Float[np.ndarray, "animals intervals"]:
         """At each interval's end: 1 if the animal was seen, -1 if missed, 0 if not looked for."""

@@ -1,1 +1,1 @@
-"""Models that users write."""
+"""Users' own models: a distribution for one unit, or a whole NumPyro model."""

@@ -9,7 +9,7 @@ import pandas as pd
 from jaxeco.core.protocols import LatentStates
 from jaxeco.core.specification import Specification
 from jaxeco.data.cells import Cells
-from jaxeco.errors import Finding
+from jaxeco.errors import DataError, Finding
 from jaxeco.families.joint.shares import Tie
 from jaxeco.io.names import label
 
@@ -21,7 +21,10 @@ def _units(spec: Specification) -> tuple[Cells, set[str] | None] | None:
     """The sites or animals that have latent states, and their seasons if they have any."""
     if not isinstance(spec.family, LatentStates):
         return None
-    cells = spec.family.latent_state(spec.data).cells
+    try:
+        cells = spec.family.latent_state(spec.data).cells
+    except DataError:  # a user's own model may have none
+        return None
     axis = next((each for each in ("site", "sample", "animal") if each in cells.axes), None)
     if axis is None:
         return None

@@ -278,9 +278,7 @@ class CaptureRecapture(
         return Response(np.where(spans.looked, spans.seen, np.nan), data.cells)
 
     def sample_size(self, data: CaptureRecords) -> float:
-        """The releases that could have led to a recapture, as in MARK."""
-        spans = Spans.of(data)
-        return float(data.freq @ (spans.seen[:, :-1] & spans.at_risk).sum(1))
+        return Spans.of(data).releases(data.freq)
 
     def fingerprint(self, data: CaptureRecords) -> list[np.ndarray]:
         return [data.codes, data.signed_freq]

@@ -1,0 +1,200 @@
+"""Trials of a user's function: what it reads and gives, and what is wrong with it, in their terms."""
+
+import functools
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxeco.core import evaluation
+from jaxeco.core.links import Link
+from jaxeco.core.parts import Arrays
+from jaxeco.distributions import one_record
+from jaxeco.errors import DataError, listing
+from jaxeco.families.custom.calling import Call, UnitArrays
+from jaxeco.families.custom.family import Custom, OwnState
+from jaxeco.families.custom.layouts import Layout
+from jaxeco.io.names import label
+from jaxeco.runtime.programs import Program
+
+_JITTER = 0.3  # on the link scales
+_A_COUNT = 5  # any size of table will do to try a count's posterior
+
+
+class Learnt(NamedTuple):
+    """All that a saved file needs to know of the function."""
+
+    reads: dict[str, tuple[tuple[int, ...], tuple[int, ...]]]  # see `OwnPart`
+    state: tuple[bool, int | None, int] | None  # see `OwnState`
+    takes_nan: bool
+
+
+class _Outcome(NamedTuple):
+    loglik: Any
+    gradient: dict[str, Any]
+    faults: dict[tuple[str, str, str], Any]
+    absent: Any
+
+
+@functools.partial(Program, brief=lambda _: True)
+def _try(call: Call, eta: Arrays, obs: UnitArrays) -> _Outcome:
+    loglik, pull = jax.vjp(lambda eta: call.loglik(eta, obs), eta)
+    faults, absent = call.each(
+        lambda x, _: (one_record.faults(x), one_record.is_absent(x)), eta, obs
+    )
+    return _Outcome(loglik, pull(jnp.ones_like(loglik))[0], faults, absent)
+
+
+def _sized(shape: tuple[int, ...]) -> str:
+    return f"{' x '.join(map(str, shape))} numbers" if shape else "one number"
+
+
+class Trials:
+    def __init__(self, family: Custom, data: Any) -> None:
+        self.family, self.data, self.call = family, data, family.call
+        self.layout: Layout = family.layout(data)
+        self.obs: UnitArrays = evaluation.observations(family.observe(data))
+        self.unit, rng = next(iter(self.layout.cells.axes)), np.random.default_rng(0)
+        shapes = {each.name: np.roll(self.layout.grid(each.per).shape, -1) for each in family.own}
+        self.start = {each.name: np.full(shapes[each.name], each.centre) for each in family.own}
+        self.near = {name: x + rng.normal(0, _JITTER, x.shape) for name, x in self.start.items()}
+
+    def learn(self) -> Learnt:
+        opaque, state = self._shapes()
+        takes_nan = not opaque or self._takes_nan()
+        if not takes_nan and not self.layout.times:
+            self.call = replace(self.call, lengths=visits_made(self.layout))
+            self._shapes()
+        elif not takes_nan:
+            refuse_gaps(self.layout)
+        start, near = (_try.fetch(self.call, each, self.obs) for each in (self.start, self.near))
+        self._require_valid(start, near)
+        if state is not None and near.absent is not None and near.absent.all(-1).sum() == 1:
+            state = state._replace(absent=int(near.absent.all(-1).argmax()))
+        return Learnt(self._reads(start, near), state and tuple(state), takes_nan)  # type: ignore[arg-type]
+
+    def _shapes(self) -> tuple[bool, OwnState | None]:
+        """Whether its distribution is opaque, and its latent state. Nothing is computed."""
+        seen, times = dict[str, Any](), self.layout.times
+
+        def look(given: Any, y: Array) -> Array:
+            if not hasattr(given, "log_prob"):
+                raise DataError(
+                    f"custom: the function returned a {type(given).__name__}. It must return the "
+                    f"distribution of one {self.unit}'s record, such as one of jaxeco.distributions."
+                )
+            if not one_record.fits(given, y.shape):
+                raise ValueError(
+                    f"its {type(given).__name__} is of {_sized(given.shape())}, but a record is "
+                    f"{_sized(y.shape)}."
+                )
+            chances = one_record.posterior(given, y, _A_COUNT, times)
+            if chances is not None and chances.shape[:-1] in ((), (times,)):
+                size = None if one_record.is_unbounded(given) else chances.shape[-1]
+                seen["state"] = OwnState(chances.ndim > 1, size, 0)
+            seen["opaque"] = one_record.opaque(given, y)
+            return jnp.sum(one_record.log_prob(given, y))
+
+        try:
+            with jax.enable_x64(True):
+                jax.eval_shape(lambda *given: self.call.each(look, *given), self.start, self.obs)
+        except jax.errors.JAXTypeError as error:
+            raise DataError(
+                f"custom: the function must work on JAX's arrays ({type(error).__name__}). Use "
+                "jax.numpy in place of numpy and math, and jax.numpy.where in place of if."
+            ) from error
+        except (TypeError, ValueError, IndexError) as error:
+            if str(error).startswith("custom:"):
+                raise
+            raise DataError(f"custom: {self._given()}. With those, {error}") from error
+        return seen["opaque"], seen.get("state")
+
+    def _given(self) -> str:
+        pers = [(each.name, each.per) for each in self.family.own] + [*self.family.covariates]
+        sizes = (f"{x} (per {per}) is {_sized(self.layout.grid(per).shape[1:])}" for x, per in pers)
+        return f"for one {self.unit}, {', '.join(sizes)}"
+
+    def _takes_nan(self) -> bool:
+        """Whether the last observation, made missing, gives a finite term that is not that of 0."""
+        blank, zero = np.array(self.obs.y), np.array(self.obs.y)
+        last = (-1,) * (blank.ndim - 1)
+        blank[last], zero[last] = np.nan, 0
+        ours, theirs = (
+            _try.fetch(self.call, self.near, self.obs._replace(y=y)) for y in (blank, zero)
+        )
+        finite = all(np.isfinite(each).all() for each in jax.tree.leaves(ours[:2]))
+        by_visit = (x.name for x in self.family.own if x.per == self.layout.pers[-1])
+        ignored = not any(ours.gradient[name][last].any() for name in by_visit)
+        return finite and ignored and not np.allclose(ours.loglik, theirs.loglik, 0, 1e-12)
+
+    def _require_valid(self, start: _Outcome, near: _Outcome) -> None:
+        units = self.layout.cells.units
+        values = ", ".join(
+            f"{x.name} = {Link(x.link).inverse(x.centre):.3g}" for x in self.family.own
+        )
+        at, cure = f"at the starting values, {values}", "or give a Part another start="
+        for (kind, name, rule), broken in start.faults.items():
+            broken = broken | (near.faults[kind, name, rule] & (rule == one_record.SUMS))
+            if broken.any():
+                when = "" if rule == one_record.SUMS else f" {at}"
+                raise DataError(
+                    f"custom: {name} of the function's {kind} must be {rule}, but is not for "
+                    f"{units.place(int(broken.argmax()))}{when}. "
+                    + (
+                        "Add any outcome that is left out."
+                        if not when
+                        else f"Check the links, {cure}."
+                    )
+                )
+        for unit in np.flatnonzero(~np.isfinite(start.loglik))[:1]:
+            record = " ".join(map(label, self.layout.y[unit].ravel()[:30]))
+            raise DataError(
+                f"custom: the log-likelihood is {start.loglik[unit]} for {units.place(unit)}, whose "
+                f"record is {record}, {at}. Check that the distribution can give it, {cure}."
+            )
+        for name, gradient in start.gradient.items():
+            for cell in np.argwhere(~np.isfinite(gradient))[:1]:
+                raise DataError(
+                    f"custom: the log-likelihood's slope in {name} is not finite for "
+                    f"{units.place(cell[-1])}, {at}. A rate or a chance that is a part times 0 does "
+                    "that: write a plain 0, or use numpyro.distributions.Delta(0)."
+                )
+
+    def _reads(self, *outcomes: _Outcome) -> dict[str, Any]:
+        reads = {}
+        for name, _, per, *_ in self.family.own:
+            slopes = np.moveaxis(np.nan_to_num([each.gradient[name] for each in outcomes]), -1, 1)
+            # Rounding leaves a trace of a slope in chances that only sum to 1.
+            moves = (np.abs(slopes) > 1e-13).any(0)
+            if not moves.any():
+                raise DataError(
+                    f"custom: the likelihood does not depend on {name}. Use it in the function's "
+                    f"distribution, or take it out. The parts are {listing(self.start)}."
+                )
+            if per in ("season", "interval", "occasion"):
+                situations = np.unique(self.layout.situations(per)[moves])
+                reads[name] = (
+                    tuple(situations.tolist()),
+                    tuple(np.flatnonzero(moves.any(0)).tolist()),
+                )
+        return reads
+
+
+def visits_made(layout: Layout) -> tuple[int, ...]:
+    """The numbers of visits that the sites had."""
+    counts = np.unique((~np.isnan(layout.y)).sum(1))
+    return tuple(counts[counts > 0].tolist())
+
+
+def refuse_gaps(layout: Layout) -> None:
+    """For a distribution that cannot take NaN, in a record that runs through time."""
+    missing = np.isnan(layout.y)
+    for cell in np.flatnonzero(missing)[:1]:
+        raise DataError(
+            f"custom: there is no observation at {layout.cells.place(cell)}, and the function's "
+            "distribution does not leave out a NaN. Make its log_prob do so, or build it from "
+            "jaxeco.distributions, or from NumPyro's with to_event and mixtures, which can."
+        )
