@@ -159,6 +159,30 @@ def factors(model, loading_sd):
     return by_simulator(model, centre, methods=("nuts",), ml=False, replicates=100)
 
 
+def shared_field():
+    """Detections at some places and counts at others, of one population."""
+    places = np.random.default_rng(0).uniform(-1, 1, (2, 120))
+    seen, counted = ({"east": x[0], "north": x[1]} for x in np.split(places, 2, axis=1))
+    members = {
+        "atlas": je.occupancy(
+            je.Survey(np.zeros((60, 3)), seen), "~ gp(east, north)", link="cloglog"
+        ),
+        "counts": je.counts(je.Survey(np.zeros((60, 2)), counted), "~ gp(east, north)"),
+    }
+    model = je.joint(members, ["gp(east, north)"])
+    centre = dict(zip(model.labels, [0.0, 0.3, 1.0, 0.6, 0.5], strict=True))
+    priors, draw_truth = around(model, centre)
+    spec = je.joint(members, ["gp(east, north)"], priors=priors)._spec
+
+    def draw(rng):
+        truth = draw_truth(rng)
+        return truth, je.Model(
+            spec.with_data(spec.simulate(rng, Point(np.array([*truth.values()]))))
+        )
+
+    return Case(draw, methods=("nuts",), ml=False, replicates=100)
+
+
 def jolly_seber():
     """`missed` counts from the number caught, so it is N that is drawn, under a flat prior."""
     module = importlib.import_module("tests.cases.jolly_seber")
@@ -278,4 +302,5 @@ CASES |= {
     ),
     "factors, occupancy": functools.partial(factors, "occupancy", 1.0),
     "factors, counts": functools.partial(factors, "counts", 0.5),
+    "joint, a shared field": shared_field,
 }

@@ -45,6 +45,7 @@ with _collector.paused():
     from jaxeco.families.occupancy.dynamic import dynamic_occupancy
     from jaxeco.families.occupancy.multistate import multistate_occupancy
     from jaxeco.families.occupancy.time_to_detection import time_to_detection
+    from jaxeco.families.population.constructor import integrated_population
     from jaxeco.families.shared.users_part import Part
     from jaxeco.io.tables.table import read_table
     from jaxeco.loading import load
@@ -92,6 +93,7 @@ __all__ = [
     "dynamic_occupancy",
     "fit_each",
     "from_numpyro",
+    "integrated_population",
     "joint",
     "jolly_seber",
     "known_fate",

@@ -37,7 +37,7 @@ def _usual_accept(spec: Specification) -> float:
     walled = any(
         each.improper and np.isfinite([each.lower, each.upper]).sum() == 1 for each in priors
     )
-    return 0.95 if walled else 0.8
+    return max(0.95 * walled, spec.family.traits.accept)
 
 
 def checked_config(

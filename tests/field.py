@@ -9,7 +9,12 @@ import pandas as pd
 
 import jaxeco as je
 
-PEERS = json.loads((Path(__file__).parent / "reference" / "peer_fits.json").read_text())
+
+def reference(name):
+    return json.loads((Path(__file__).parent / "reference" / f"{name}.json").read_text())
+
+
+PEERS = reference("peer_fits")
 YEARS = ["99", "00", "01", "02", "03", "04", "05", "06", "07"]
 
 

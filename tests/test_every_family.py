@@ -82,7 +82,7 @@ def somewhere(spec):
 
 def test_there_is_a_case_for_every_family():
     covered = {getattr(cases.module(name), "CONSTRUCTOR", name) for name in NAMES}
-    assert covered == CONSTRUCTORS.keys() - {"from_numpyro"}
+    assert covered == CONSTRUCTORS.keys() - {"from_numpyro", "joint", "integrated_population"}
 
 
 # Continuous records are never alike, and their families' own files test their simulators.
@@ -361,7 +361,7 @@ def test_a_saved_fit_predicts_the_same_in_a_new_process(case, tmp_path):
     for k, fit in enumerate(fits):
         paths.append(tmp_path / f"{k}.nc")
         fit.save(paths[-1])
-        loaded = je.load(paths[-1])
+        loaded = je.load(paths[-1], model=None if fit._spec.family.traits.portable else fit.model)
         assert repr(loaded) == repr(fit)
         pd.testing.assert_frame_equal(loaded.summary(), fit.summary(), check_exact=True)
         for protocol, states in ((LatentStates, "latent"), (EstimatesAbundance, "abundance")):

@@ -78,7 +78,16 @@ def as_tables(spec: Specification) -> Specification | None:
         arrays += jax.tree.leaves((rows, design.offset, design.loadings))
     arrays = [np.nan_to_num(each, nan=np.inf) for each in arrays if each.size]
     kind = _kinds(arrays, len(spec.weights))
-    if (tables := spec.family.table(spec.data, spec.weights, kind)) is None:
+
+    def cells(part: str) -> Int[np.ndarray, "units ..."]:
+        design, shape = spec.predictors[part].standard, spec.predictors[part].shape
+        own = jax.tree.leaves((list(design.dense()), design.offset, design.loadings))
+        columns = pd.DataFrame(
+            dict(enumerate(np.broadcast_to(x, shape).ravel() for x in [0, *own]))
+        )
+        return columns.groupby(list(columns), sort=False).ngroup().to_numpy().reshape(shape)
+
+    if (tables := spec.family.table(spec.data, spec.weights, kind, cells)) is None:
         return None
     first = np.unique(kind, return_index=True)[1]
     alike = all(np.array_equal(each[first][kind], each) for each in arrays)

@@ -42,6 +42,7 @@ class Traits(NamedTuple):
     # A part whose cells, each with the other parts' cells below it, add separate terms to `loglik`.
     independent: str | None = None
     warmup: int = 300  # more, where the curvature at the mode is a poor guide
+    accept: float = 0.8  # NUTS's target; more, where the posterior is sharply curved
     separable: bool = True  # whether units can be collapsed, padded, or split over devices
     portable: bool = True  # whether a saved file can hold all of the model
     heavy: bool = False  # whether a Hessian of even tiny data is worth compiling with care
@@ -96,6 +97,10 @@ class Family(ABC, Generic[D]):
     def drop(self, data: D, part: str, cells: Bool[np.ndarray, "*cells"]) -> D:
         """The data without the observations that depend on these cells of a part."""
         raise NotImplementedError("a family with parts must say what depends on their cells")
+
+    def innovations(self, eta: Arrays, extras: Arrays, data: D) -> np.ndarray | None:
+        """For observations that depend on each other: standardised errors of prediction."""
+        return None
 
     def sample_size(self, data: D) -> float:
         """The n of AICc: by default the units with any observation."""

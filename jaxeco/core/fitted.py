@@ -54,6 +54,13 @@ class Fitted(ABC, Generic[D]):
         """Whether the user settled a part's level, by fixing it or by a prior."""
 
     @abstractmethod
+    def hausman(self, quantity: str, blank: D) -> float:
+        """z for how far this member's data move a quantity's mean from where the others put it.
+
+        `blank` is its data with nothing observed.
+        """
+
+    @abstractmethod
     def at_any_draw(self, check: Callable[[Arrays, Arrays, D], list[Finding]]) -> list[Finding]:
         """What a check finds at the estimates, or at the first of some draws to fail it."""
 

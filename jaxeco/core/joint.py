@@ -26,7 +26,7 @@ def summed(
         qualified(m, k): x for m, own in members.items() for k, x in own.predictors.items()
     }
     weights = np.concatenate([each.observed.weights for each in members.values()])
-    return Member(family, data, predictors, Observed(tuple, {}, {}, weights))
+    return Member(family, data, predictors, Observed(Members, {}, {}, weights))
 
 
 @dataclass(frozen=True, eq=False, repr=False)

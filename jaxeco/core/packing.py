@@ -22,7 +22,7 @@ from jaxeco.core.parameters import PriorArrays
 from jaxeco.core.predictor import Predictor
 from jaxeco.core.random_effects import counts_of, transforms_of
 from jaxeco.core.specification import Specification
-from jaxeco.core.sum_of_members import qualified
+from jaxeco.core.sum_of_members import Members, qualified
 from jaxeco.core.support import Support
 from jaxeco.effects.effect import Loading, Transform
 from jaxeco.formula.encoding import WIDE
@@ -32,6 +32,7 @@ from jaxeco.runtime.devices import Hardware
 _COLUMNS = 8
 _MANY_CELLS = 1_000  # of one unit
 _CELLS_A_UNIT = 20  # a budget's units, as predictor values
+_FEW_PASSES = 6
 
 
 class Budget(NamedTuple):
@@ -131,7 +132,7 @@ def _design(
 
     shareable = axis is not None and not axis.local and len(full) > 1
     repeated = shareable and bool(design.loadings)
-    loadings = tuple(Loading(lay_once(weight), lay(index)) for weight, index in design.loadings)
+    loadings = tuple(Loading(*map(lay_once, each)) for each in design.loadings)
     part, rest = PartShape(name, width, predictor.grid, full), (lay(design.offset), loadings)
     if repeated and not ((dense := design.dense()) != dense[:, :1]).any():
         matrix = np.pad(dense[:, 0].reshape(columns, -1), ((0, width - columns), (0, 0)))
@@ -209,7 +210,7 @@ def _end_to_end(members: dict[str, _Packed], hardware: Hardware) -> _Packed:
         {"weights": weights, "members": [each.obs for each in every]},
         {"members": [each.shared for each in every]},
         joined([each.touched for each in every]),
-        tuple,
+        Members,
     )
 
 
@@ -217,7 +218,9 @@ def _member(
     spec: Specification, budget: Budget, hardware: Hardware, least: int, as_is: bool
 ) -> _Packed:
     cells = sum(math.prod(each.shape) for each in spec.predictors.values())
-    if not as_is and cells > _CELLS_A_UNIT * budget.units:
+    # Each effect that a unit depends on costs a pass over the cells.
+    passes = 1 if spec.blocks is None else max(spec.blocks.touched.shape[1] // _FEW_PASSES, 1)
+    if not as_is and passes * cells > _CELLS_A_UNIT * budget.units:
         if tables := as_tables(spec):
             spec, budget = tables, budget._replace(units=sys.maxsize)
         elif cut := in_pieces(spec):

@@ -58,6 +58,7 @@ class Extra(NamedTuple):
     step: float = 1.0  # a large change in it, on its unconstrained scale
     # What it counts on from, if that depends on the data: the animals seen, for those missed.
     origin: Any = 0.0
+    idle: Any = False  # which of its elements no observation bears on, and AIC does not count
 
     @property
     def labels(self) -> list[str]:

@@ -11,11 +11,11 @@ from typing import Any, ClassVar, Protocol, Self, TypeVar, runtime_checkable
 import numpy as np
 from jaxtyping import Array, Float, Int, Num, PRNGKeyArray
 
+from jaxeco.core.fitted import Fitted
 from jaxeco.core.observed import Observed
 from jaxeco.core.parts import Arrays, D
 from jaxeco.core.quantities import Abundance, Latent, Simulated, Variable
 from jaxeco.data.base import Records
-from jaxeco.errors import Finding
 
 In = TypeVar("In", bound=Records, contravariant=True)
 # How badly data fit, from the host's `eta`, the extras and the data. Larger is worse.
@@ -76,9 +76,16 @@ class Reducible(Protocol[D]):
 
     @abstractmethod
     def table(
-        self, data: D, weights: Float[np.ndarray, " units"], kind: Int[np.ndarray, " units"]
+        self,
+        data: D,
+        weights: Float[np.ndarray, " units"],
+        kind: Int[np.ndarray, " units"],
+        cells: Callable[[str], Int[np.ndarray, "units ..."]],
     ) -> tuple[Observed, Int[np.ndarray, " tables"]] | None:
-        """A table for each kind of unit, and a unit whose predictors each table can read."""
+        """A table for each kind of unit, and a unit whose predictors each table can read.
+
+        `cells` numbers a part's cells, alike where their predictors are.
+        """
 
 
 @runtime_checkable
@@ -202,15 +209,13 @@ class SparseChiSquare:
         return self.statistic(eta, extras, data)
 
 
-@dataclass(frozen=True)
-class Alarm:
-    """A statistic of which `gof` warns, if its p-value is small."""
+@runtime_checkable
+class Borrows(Protocol[D]):
+    """A member that reads other members' parameters, and so can contradict them."""
 
-    statistic: Statistic
-    finding: Finding
-
-    def __call__(self, eta: Arrays, extras: Arrays, data: Any) -> float:
-        return self.statistic(eta, extras, data)
+    @abstractmethod
+    def conflict(self, fit: Fitted[D]) -> float:
+        """A statistic that is standard normal if they agree; NaN if there can be no test."""
 
 
 @runtime_checkable

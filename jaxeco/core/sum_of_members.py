@@ -94,6 +94,7 @@ class SumOfMembers(Family[Members], Derives[Members]):
         return Traits(
             starts=max(each.starts for each in every),
             warmup=max(each.warmup for each in every),
+            accept=max(each.accept for each in every),
             separable=False,
             portable=all(each.portable for each in every),
             heavy=any(each.heavy for each in every),

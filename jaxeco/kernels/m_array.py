@@ -9,6 +9,10 @@ from jaxeco.kernels.numerics import safe_log, total
 _UNROLLED = 8  # intervals
 
 
+def _terms(counts: Array, chances: Array) -> Array:
+    return counts * safe_log(jnp.where(counts > 0, chances, 1))
+
+
 def loglik(
     survival: Float[Array, "intervals states groups"],
     movement: Float[Array, "intervals states states groups"],
@@ -41,7 +45,29 @@ def loglik(
         unroll=intervals <= _UNROLLED,
     )
 
-    def terms(counts: Array, chances: Array) -> Array:
-        return (counts * safe_log(jnp.where(counts > 0, chances, 1))).reshape(-1, groups).sum(0)
+    return _terms(recaptured, seen).reshape(-1, groups).sum(0) + _terms(
+        never, dead + total(missed)
+    ).sum(0)
 
-    return terms(recaptured, seen) + terms(never, dead + total(missed))
+
+def rows_loglik(
+    survival: Float[Array, "intervals releases"],
+    detection: Float[Array, "intervals releases"],
+    started: Float[Array, "intervals releases"],
+    recaptured: Float[Array, "intervals releases"],
+    never: Float[Array, " releases"],
+) -> Float[Array, " releases"]:
+    """The same for one state, where each row of the array has its own chances, as by age.
+
+    `started` is 1 from a row's own interval on.
+    """
+    lives, found = jnp.where(started > 0, survival, 1), started * detection
+
+    def step(
+        before: tuple[Array, Array], now: tuple[Array, Array]
+    ) -> tuple[tuple[Array, Array], Array]:
+        (missed, dead), (lives, found) = before, now
+        return (missed * lives * (1 - found), dead + missed * (1 - lives)), missed * lives * found
+
+    (missed, dead), seen = jax.lax.scan(step, (jnp.ones_like(never), 0 * never), (lives, found))
+    return total(_terms(recaptured, seen)) + _terms(never, dead + missed)

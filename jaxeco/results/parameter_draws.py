@@ -81,6 +81,19 @@ class ParameterDraws(NamedTuple):
             values, mle.effects.mode + follow + uncertainty.effect_moves(self.spec, mle, z)
         )
 
+    def for_projecting(self, count: int, rng: np.random.Generator) -> Point:
+        """`draw_normal`, except that a loosely known rate on a log link is normal on its own scale.
+
+        Growth is about linear in such a rate, and a log-normal tail would make it explode.
+        """
+        points, parameters = self.draw_normal(count, rng), self.spec.parameters
+        for name, each in self.spec.predictors.items() if (mle := self.estimate) else ():
+            at = parameters.groups[name]
+            if each.link.name == "log" and len(at) == 1 and np.linalg.norm(mle.root[at]) > 0.2:
+                ratio = np.abs(1 + points.values[:, at] - mle.values[at]) + 1e-12
+                points.values[:, at] = mle.values[at] + np.log(ratio)
+        return points
+
     def _parameters(
         self, mle: Estimate, count: int, rng: np.random.Generator
     ) -> Float[np.ndarray, "count n"]:
@@ -93,11 +106,15 @@ class ParameterDraws(NamedTuple):
             else rng.normal(size=(count, *axes))
         )
         moves = widen * rng.permutation(z)[:count] @ mle.root.T
-        # An SD that is hardly known is far from normal on the log scale: fold it at its bound.
-        loose = np.isfinite(domain.lower) & np.isinf(domain.upper)
-        loose &= np.linalg.norm(mle.root, axis=1) > 0.5
-        moves = np.where(loose, np.log(np.abs(1 + moves) + 1e-12), moves)
-        return np.where(mle.free, domain.constrain(centre + moves), mle.values)
+        # A bounded parameter that is hardly known is far from normal on its log or logit scale. So
+        # it is drawn on its own scale, and folded at its bounds.
+        bounded, width = np.isfinite(domain.lower), domain.upper - domain.lower
+        loose = bounded & (np.linalg.norm(mle.root, axis=1) > np.where(np.isinf(width), 0.5, 1))
+        with np.errstate(invalid="ignore"):
+            above = np.abs(mle.values - domain.lower + domain.slope(centre) * moves)
+            above = np.where(above > width, np.abs((above + width) % (2 * width) - width), above)
+            drawn = np.where(loose, domain.lower + above + 1e-300, domain.constrain(centre + moves))
+        return np.where(mle.free, drawn, mle.values)
 
     def along_ridges(self) -> Iterator[Point]:
         """The estimate, moved a little along each direction that the data leave undetermined."""

@@ -25,6 +25,7 @@ class FitView(NamedTuple, Generic[D]):
     gof: Callable[..., GoodnessOfFit]
     residuals: Callable[..., pd.Series]
     totals: Callable[[list[str], float], Totals]  # of the latent states: by, and at a level
+    latent_draws: Callable[..., Any]
     forecast: Callable[..., Any]
     estimate: Estimate | None
     chains: Float[np.ndarray, "chains draws labels"] | None = None

@@ -87,8 +87,17 @@ def _environment() -> str:
     return repr((digest.hexdigest(), versions, sys.version, platform.machine(), _processor()))
 
 
-def is_ours(thing: Any) -> bool:
+class UsersCode:
+    """It is `plain` if it does only such arithmetic as jaxeco's own kernels do."""
+
+    plain = False
+
+
+def is_ours(thing: Any, *, or_plain: bool = False) -> bool:
     """Whether jaxeco's source and this object's repr together say all that there is to it."""
+    if isinstance(thing, UsersCode):
+        return or_plain and thing.plain
+    inner = functools.partial(is_ours, or_plain=or_plain)
     if thing is None or type(thing) in (bool, int, float, str):
         return True
     if isinstance(thing, type):
@@ -97,8 +106,8 @@ def is_ours(thing: Any) -> bool:
         return False
     if dataclasses.is_dataclass(thing):
         deciding = (each for each in dataclasses.fields(thing) if each.compare)
-        return all(each.repr and is_ours(getattr(thing, each.name)) for each in deciding)
-    return isinstance(thing, tuple) and all(map(is_ours, thing))
+        return all(each.repr and inner(getattr(thing, each.name)) for each in deciding)
+    return isinstance(thing, tuple) and all(map(inner, thing))
 
 
 def entry(name: str, static: Any, signature: Any, device: Any) -> Path | None:

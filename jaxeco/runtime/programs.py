@@ -108,12 +108,12 @@ class Program:
             return jax.jit(
                 lambda *each: (function(*each),), out_shardings=NamedSharding(mesh, PartitionSpec())
             )
-        name = f"{self.function.__module__}.{self.function.__name__}"
+        name = f"{self.function.__module__}.{self.function.__name__}, {self._loop}"
         path = cache.entry(name, static, signature, device)
         compiled = None if path is None else cache.read(path, device)
         if compiled is None:
-            # A user's own code may hold anything, so it is compiled in the ordinary way.
-            loop = self._loop and cache.is_ours(static)
+            # A user's own code that may hold anything is compiled in the ordinary way.
+            loop = self._loop and cache.is_ours(static, or_plain=True)
             brief = self._brief is not None and self._brief(static)
             compiled = compile_for(device.platform, function, arrays, loop=loop, brief=brief)
             if path:

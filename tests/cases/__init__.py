@@ -7,6 +7,7 @@ picks units that are not rows of its data.
 
 import importlib
 import pkgutil
+from dataclasses import replace
 
 import pytest
 
@@ -29,4 +30,15 @@ def model(name, **changes):
     if not changes:
         return usual
     constructor, data, options = usual._spec.recipe[:3]
-    return getattr(je, constructor)(data, **options | changes)
+    return getattr(je, constructor)(data, **options | as_options(usual._spec.recipe, changes))
+
+
+def as_options(recipe, changes):
+    """In a model of the user's own, a formula goes inside its part."""
+    own = (x for x in changes if isinstance(recipe.options.get(x), je.Part))
+    parts = {
+        x: replace(recipe.options[x], formula=changes[x])
+        for x in own
+        if isinstance(changes[x], str)
+    }
+    return changes | parts

@@ -137,13 +137,66 @@ def test_an_interval_stays_within_its_sites_range(tmp_path):
     assert table["lower"]["less"] < 0
 
 
-def test_mle_refuses_a_hierarchy_but_not_a_prior_that_reads_a_real_parameter():
-    def model(y, hierarchy):
+@pytest.mark.slow
+@pytest.mark.parametrize("centred", [True, False])
+def test_mle_integrates_a_hierarchy_as_a_built_in_model_does(centred, tmp_path):
+    rng = np.random.default_rng(0)
+    y = rng.poisson(np.exp(rng.normal(3, 0.4, (12, 1))), (12, 5))
+
+    def model():
+        mean = numpyro.sample("mean", dist.Normal(0, 5))
         sd = numpyro.sample("sd", dist.HalfNormal(1))
-        mean = numpyro.sample("mean", dist.Normal(0, 5 * sd))
-        numpyro.sample("y", dist.Normal(mean, 1 if hierarchy else sd), obs=y)
+        prior = dist.Normal(mean, sd) if centred else dist.Normal()
+        level = numpyro.sample("level", prior.expand([12]))
+        rate = numpyro.deterministic("rate", jnp.exp(level if centred else mean + sd * level))
+        numpyro.sample("y", dist.Poisson(rate[:, None]), obs=y)
+
+    own = je.from_numpyro(model)
+    ours, theirs = own.mle(), je.counts(je.Survey(y), "~ (1|site)").mle(nodes=1)
+    assert ours.aic == pytest.approx(theirs.aic, abs=1e-6)
+    np.testing.assert_allclose(ours.summary(), theirs.summary(), 1e-4)
+    ours.save(tmp_path / "own.nc")
+    rates = je.load(tmp_path / "own.nc", model=own).predict("rate"), theirs.predict("abundance")
+    np.testing.assert_allclose(*(each[["estimate", "se"]] for each in rates), 1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("size", [1, 1000])
+def test_a_normal_hierarchy_has_the_closed_forms_maximum_in_any_units(size):
+    y = size * np.random.default_rng(0).normal(5, 2, 30)
+
+    def model():
+        mean = numpyro.sample("mean", dist.Normal(0, 10 * size))
+        sd = numpyro.sample("sd", dist.HalfNormal(3 * size))
+        level = numpyro.sample("level", dist.Normal(mean, sd).expand([30]))
+        numpyro.sample("y", dist.Normal(level, 0.7 * size), obs=y)
+
+    fit = je.from_numpyro(model).mle()
+    np.testing.assert_allclose(fit.coef, [y.mean(), np.sqrt(y.var() - (0.7 * size) ** 2)], 1e-4)
+    assert fit.loglik == pytest.approx(stats.norm.logpdf(y, y.mean(), y.std()).sum())
+
+
+@pytest.mark.slow
+def test_gamma_effects_give_the_negative_binomial():
+    y = np.random.default_rng(0).negative_binomial(6, 0.1, 40)
+
+    def model():
+        mean, shape = (numpyro.sample(x, dist.HalfNormal(30)) for x in ("mean", "shape"))
+        rate = numpyro.sample("rate", dist.Gamma(shape, shape / mean).expand([40]))
+        numpyro.sample("y", dist.Poisson(rate), obs=y)
+
+    fit, exact = (
+        je.from_numpyro(model).mle(),
+        je.counts(je.Survey(y[:, None]), mixture="negbin").mle(),
+    )
+    np.testing.assert_allclose(fit.coef, [y.mean(), 1 / exact.coef["dispersion"]], 5e-3)
+    assert (fit.predict("rate")["lower"] > 0).all()
+
+
+def test_a_prior_that_reads_a_real_parameter_is_no_hierarchy():
+    def model(y):
+        sd = numpyro.sample("sd", dist.HalfNormal(1))
+        numpyro.sample("y", dist.Normal(numpyro.sample("mean", dist.Normal(0, 5 * sd)), sd), obs=y)
 
     y = np.array([1.0, 2, 6])
-    with pytest.raises(je.DataError, match=r"does not read 'sd'.*Use sample"):
-        je.from_numpyro(model, y, True).mle()
-    assert je.from_numpyro(model, y, False).mle().coef.tolist() == pytest.approx([y.std(), 3])
+    assert je.from_numpyro(model, y).mle().coef.tolist() == pytest.approx([y.std(), 3])

@@ -56,7 +56,7 @@ _OPTIONS = {
     },
     "open_nmixture": {
         "trend": {"dynamics": "trend"},
-        "autoreg": {"dynamics": "autoreg"},
+        "autoregressive": {"dynamics": "autoregressive"},
         "negbin": {"mixture": "negbin"},
     },
     "trend_nmixture": {"log": {"growth": "log"}, "ahead": {"initial": "site", "forecast": 2}},
@@ -79,13 +79,13 @@ _OPTIONS = {
         "sexes": {"detection": "~ sex + caught_last", "classes": "sex", "by": "sex"},
     },
     "jolly_seber": {"groups": {"by": "sex"}},
-    "pradel": {"recruitment": {"recruitment": "~ 1"}, "missed": {"after_loss": "missed"}},
+    "pradel": {"recruitment": {"recruitment": "~ 1"}, "periods": {"after_loss": "missed"}},
     "robust_design": {
         "markov": {"movement": "markov"},
         "closed": {"movement": "none"},
         "full": {"survival": "~ 1", "likelihood": "full"},
     },
-    "recoveries": {"brownie": {"recovery": "~ 1"}},
+    "recoveries": {"dead": {"recovery": "~ 1", "detection": None, "fidelity": None}},
     "spatial_capture": {
         "conditional": {"density": "~ 1", "likelihood": "conditional"},
         "exponential": {"key": "exponential"},
@@ -146,13 +146,38 @@ def _seasons(data):
     return je.Survey.from_long(table, "y", "site", "visit", season="year", species=species)
 
 
+def _periods(data):
+    records = records_of(_losses(data))
+    return as_dataset(replace(records, secondary=(2, 1, 2), intervals=records.intervals[:2]))
+
+
+def _dead(data):
+    """With no live recaptures: the pairs 10 and 11 become 00 and 01."""
+    records = records_of(data)
+    marking = np.arange(records.codes.shape[1]) == (records.codes > 0).argmax(1)[:, None]
+    later = np.select([records.codes == 1, records.codes == 2], [0, 3], records.codes)
+    return as_dataset(records.with_codes(np.where(marking, records.codes, later)))
+
+
 _OPEN = ("cjs", "cjs_classes", "multistate", "jolly_seber", "pradel", "robust_design")
 _COUNTED = ("counts", "removal", "multinomial_nmixture", "community_removals")
 _DATA = {
-    "gaps": (_gaps, ("community", "cooccurrence", "multistate_occupancy", *_OPEN[:3])),
-    "losses": (_losses, (*_OPEN, "closed_capture")),
+    "periods": (_periods, ()),
+    "dead": (_dead, ()),
+    "gaps": (
+        _gaps,
+        ("community", "cooccurrence", "multistate_occupancy", "custom_captures", *_OPEN[:3]),
+    ),
+    "losses": (_losses, (*_OPEN, "closed_capture", "custom_captures")),
     "uneven": (_uneven, (*_OPEN, "known_fate", "recoveries")),
     "seasons": (_seasons, ("occupancy", "nmixture", "royle_nichols", "community", *_COUNTED)),
+}
+_OPTIONS |= {
+    "custom": {
+        "grouped": {"detection": "~ w + (1|group)"},
+        "held": {"hold": {"detection": {"visit == 2": 0.5}}},
+    },
+    "custom_captures": {"grouped": {"survival": "~ mass + (1|time)"}},
 }
 VARIANTS = [f"{name}-{each}" for name, own in _OPTIONS.items() for each in own]
 VARIANTS += [f"{name}-{each}" for each, (_, names) in _DATA.items() for name in names]
@@ -175,7 +200,7 @@ def rebuilt(model, data=None, /, **changes):
     recipe = model._spec.recipe
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", je.FitWarning)
-        build = getattr(je, recipe.constructor)
+        build, changes = getattr(je, recipe.constructor), cases.as_options(recipe, changes)
         return build(recipe.data if data is None else data, **recipe.options | changes)
 
 

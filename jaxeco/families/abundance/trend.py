@@ -117,7 +117,9 @@ class TrendNMixture(
         initial = Extra("initial_abundance", sizes.mean())
         if self.initial == "site":
             sites = tuple(map(label, data.cells.axes["site"]))
-            initial = initial._replace(start=sizes, shape=sizes.shape, terms=sites)
+            initial = initial._replace(
+                start=sizes, shape=sizes.shape, terms=sites, idle=~data.any(depth=1)
+            )
         if not self.literal:
             return initial, Extra("growth", 1.0, prior=0.5)
         # The value at which a population of the largest size seen would stay as it is.

@@ -13,6 +13,7 @@ from jaxeco.core.links import Link
 from jaxeco.core.observed import Shared
 from jaxeco.core.parts import Arrays
 from jaxeco.errors import DataError
+from jaxeco.runtime.cache import UsersCode
 
 Task = Callable[..., Any]  # of one unit's distribution, its record, and whatever else it is given
 
@@ -25,7 +26,7 @@ class UnitArrays(NamedTuple):
     intervals: Shared[Float[Any, " intervals"]] = None
 
 
-class Function:
+class Function(UsersCode):
     """It is compared by identity, since what it closes over may change."""
 
     def __init__(self, function: Callable[..., Any] | None) -> None:

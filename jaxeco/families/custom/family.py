@@ -136,7 +136,7 @@ class Custom(MeanSimulator[D], LatentStates[D], DependentStates):
 
         times = len(obs.y) if self._state().in_time else 0
         task = functools.partial(one_record.posterior, size=size, times=times)
-        return jnp.moveaxis(self.call.each(task, eta, obs), -2, 0)[self._order(size)]
+        return jnp.moveaxis(self.call.each(task, eta, obs), -2, 0)[self._order(size)].clip(0)
 
     def draw_latent(self, key: PRNGKeyArray, eta: Arrays, extras: Arrays, obs: UnitArrays) -> Array:
         from jaxeco.distributions import one_record

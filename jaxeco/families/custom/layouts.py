@@ -12,7 +12,7 @@ from jaxeco.data.cells import Cells
 from jaxeco.data.survey.records import SurveyRecords
 from jaxeco.families.capture.spans import Spans, with_age
 
-Mask = Bool[np.ndarray, "units *cells"]
+Mask = Bool[np.ndarray, "units ..."]
 # What is known of a unit at one time, as the bits of a code.
 _NOW, _LATER, _BEGUN, _AT_FIRST = 1, 2, 4, 8
 
@@ -29,7 +29,7 @@ class Layout(ABC, Generic[D]):
 
     @property
     @abstractmethod
-    def y(self) -> Float[np.ndarray, "units *record"]:
+    def y(self) -> Float[np.ndarray, "units ..."]:
         """The records as the user's distribution reads them."""
 
     @property
@@ -80,7 +80,7 @@ class OfSurvey(Layout[SurveyRecords]):
         self.pers = ("site", *(("season", "interval") if self.times else ()), "visit")
 
     @property
-    def y(self) -> Float[np.ndarray, "sites *record"]:
+    def y(self) -> Float[np.ndarray, "sites ..."]:
         return self.data.y
 
     def without(self, per: str, cells: Mask) -> SurveyRecords:

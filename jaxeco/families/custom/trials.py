@@ -1,6 +1,7 @@
 """Trials of a user's function: what it reads and gives, and what is wrong with it, in their terms."""
 
 import functools
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -21,6 +22,14 @@ from jaxeco.io.names import label
 from jaxeco.runtime.programs import Program
 
 _JITTER = 0.3  # on the link scales
+# fmt: off
+_PLAIN = {
+    "add", "sub", "mul", "div", "neg", "pow", "integer_pow", "square", "sqrt", "exp", "expm1", "log",
+    "log1p", "logistic", "erf", "erfc", "abs", "min", "max", "eq", "ne", "lt", "le", "gt", "ge", "and",
+    "or", "not", "select_n", "iota", "broadcast_in_dim", "reshape", "squeeze", "transpose", "slice",
+    "concatenate", "stack", "pad", "reduce_sum", "convert_element_type", "jit", "pjit",
+}
+# fmt: on
 _A_COUNT = 5  # any size of table will do to try a count's posterior
 
 
@@ -48,6 +57,13 @@ def _try(call: Call, eta: Arrays, obs: UnitArrays) -> _Outcome:
     return _Outcome(loglik, pull(jnp.ones_like(loglik))[0], faults, absent)
 
 
+def _primitives(jaxpr: Any) -> Iterator[str]:
+    for each in jaxpr.eqns:
+        yield each.primitive.name
+        for inner in (x for x in each.params.values() if hasattr(x, "eqns")):
+            yield from _primitives(inner)
+
+
 def _sized(shape: tuple[int, ...]) -> str:
     return f"{' x '.join(map(str, shape))} numbers" if shape else "one number"
 
@@ -64,6 +80,7 @@ class Trials:
 
     def learn(self) -> Learnt:
         opaque, state = self._shapes()
+        self.call.function.plain = not opaque and self._is_plain()
         takes_nan = not opaque or self._takes_nan()
         if not takes_nan and not self.layout.times:
             self.call = replace(self.call, lengths=visits_made(self.layout))
@@ -111,6 +128,11 @@ class Trials:
                 raise
             raise DataError(f"custom: {self._given()}. With those, {error}") from error
         return seen["opaque"], seen.get("state")
+
+    def _is_plain(self) -> bool:
+        with jax.enable_x64(True):
+            own = jax.make_jaxpr(lambda *x: self.call.each(lambda *_: 0, *x))(self.start, self.obs)
+        return {*_primitives(own.jaxpr)} <= _PLAIN
 
     def _given(self) -> str:
         pers = [(each.name, each.per) for each in self.family.own] + [*self.family.covariates]

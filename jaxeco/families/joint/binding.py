@@ -193,7 +193,8 @@ def _extras(
             raise DataError(f"share: {name} is not the same kind of parameter in each member.")
         lower, upper = np.max([x.lower for x in own], 0), np.min([x.upper for x in own], 0)
         start = np.mean([each.start for each in own], 0)
-        extras.append(own[0]._replace(name=name, start=start, lower=lower, upper=upper))
+        ends = {"lower": lower, "upper": upper, "idle": np.all([each.idle for each in own], 0)}
+        extras.append(own[0]._replace(name=name, start=start, **ends))
         names |= dict.fromkeys(keys, name)
     return tuple(extras), names
 

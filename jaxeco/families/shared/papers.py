@@ -146,3 +146,8 @@ RICHNESS = (
     "richness and accumulation by modeling species occurrence and detectability. Ecology 87: "
     "842-854."
 )
+INTEGRATED_POPULATION = (
+    "Besbeas, P., Freeman, S. N., Morgan, B. J. T. and Catchpole, E. A. (2002). Integrating "
+    "mark-recapture-recovery and census data to estimate animal abundance and demographic "
+    "parameters. Biometrics 58: 540-547."
+)

@@ -32,6 +32,8 @@ Terms = Float[np.ndarray, "... units+1"]  # each unit's log-likelihood, and then
 _SMALL = 4_000
 # In one call: the numbers of x, for values or gradients and for higher orders; and the points.
 _BATCH, _MOST_ROWS = (16_000, 3_000), 32
+# With so many passes over small data, their loop is worth compiling as one kernel.
+_MANY_PASSES = 16
 
 
 def _shapes(structure: Structure) -> list[list[tuple[str, tuple[int, ...]]]]:
@@ -41,7 +43,6 @@ def _shapes(structure: Structure) -> list[list[tuple[str, tuple[int, ...]]]]:
     return [parts, parts * structure.mirrored, [*structure.extras, *nuisance]]
 
 
-@Program
 def _derivatives(
     static: tuple[Structure, int], inputs: Inputs, count: Array, rows: tuple[Array, ...]
 ) -> tuple[list[Array], ...]:
@@ -75,6 +76,9 @@ def _derivatives(
         return *lower, change[-1]
 
     return in_lanes(lambda row: up_to(order, split(row[0]), *row[1:]), rows, count)
+
+
+_FOR_FEW, _FOR_MANY = Program(_derivatives), Program(_derivatives, loop=True)
 
 
 @Program
@@ -219,6 +223,8 @@ class Likelihood:
             with jax.enable_x64(True):
                 self._inputs = jax.device_put(self._inputs)
         self.small = self.layout.size <= _SMALL
+        blocks = problem.spec.blocks
+        self._many = self.small and blocks is not None and blocks.touched.shape[1] >= _MANY_PASSES
         self._ones, self._programs = np.ones(self.layout.units + 1), dict[int, Any]()
 
     def remember(self, name: Any, compute: Callable[[], Any]) -> Any:
@@ -240,8 +246,9 @@ class Likelihood:
         if order not in self._programs:
             sizes = self.layout.size, len(self._ones), self.layout.size, self.layout.size
             count = np.clip(_BATCH[order > 1] // self.layout.size, 1, _MOST_ROWS)
+            count = _MOST_ROWS if self._many else count
             rows = tuple(_aligned(count, each) for each in sizes[: order + 1])
-            program = _derivatives.prepare(
+            program = (_FOR_MANY if self._many else _FOR_FEW).prepare(
                 (self._structure, order), self._inputs, np.array(0), rows
             )
             self._programs[order] = program, rows

@@ -119,4 +119,6 @@ class Refitter:
             return bound
         slack = 1e-3 if self.best.dtype == "float64" else 3e-2
         converged = bool(np.isfinite(top.value) and np.abs(top.gradient).max(initial=0) < slack)
-        return top.position, -top.value, converged
+        if converged or not np.isfinite(top.value):
+            return top.position, -top.value, converged
+        return optimiser.mode(top, steps)[:3]  # along a ridge, as a first fit would go on

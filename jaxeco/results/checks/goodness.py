@@ -1,17 +1,17 @@
 """Checks of a fit against data simulated from it."""
 
-import itertools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
+import jax
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
 from jaxeco.core.joint import Joint
 from jaxeco.core.parts import Arrays
-from jaxeco.core.protocols import Alarm, Simulator, SparseChiSquare, Statistic
+from jaxeco.core.protocols import Simulator, SparseChiSquare, Statistic
 from jaxeco.core.quantities import Simulated, shown_cells
 from jaxeco.core.specification import Point, Specification
 from jaxeco.core.sum_of_members import Summand, qualified
@@ -25,7 +25,18 @@ Statistics = dict[str, Statistic]
 _FITTED_DRAWS = 1_000
 # A chi-square of so many degrees of freedom has a mean close to its median.
 _LOPSIDED, _FEW_DEGREES = 2.0, 10
-_ALARMING = 0.025
+
+
+class Measured(NamedTuple):
+    observed: Float[np.ndarray, "*replicates statistics"]
+    simulated: Float[np.ndarray, "replicates statistics"]
+    failed: int = 0
+
+    def with_normal(self, z: float, seed: int) -> "Measured":
+        """With one more statistic, z^2, whose replicates are from its known distribution."""
+        null = np.random.default_rng(seed).chisquare(1, len(self.simulated))
+        observed = np.c_[np.broadcast_to(self.observed, self.simulated.shape), z**2 + 0 * null]
+        return Measured(observed, np.c_[self.simulated, null], self.failed)
 
 
 class GoodnessOfFit(Table):
@@ -45,7 +56,7 @@ class GoodnessOfFit(Table):
     @classmethod
     def _of(
         cls,
-        statistics: Statistics,
+        statistics: Mapping[str, Any],
         observed: Float[np.ndarray, "*replicates statistics"],
         simulated: Float[np.ndarray, "replicates statistics"],
         failed: int,
@@ -73,9 +84,6 @@ class GoodnessOfFit(Table):
                     "into fewer, pass another statistic=, or look at residuals().",
                 )
         p_value = (1 + (simulated >= observed).sum(0)) / (1 + len(simulated))
-        for each in itertools.compress(marked, p_value < _ALARMING):
-            if isinstance(each.statistic, Alarm):
-                each.statistic.finding.warn()
         columns = {"observed": means[0], "simulated": means[1], "p_value": p_value, "c_hat": c_hat}
         result = cls(columns, index=pd.Index(statistics, name="statistic"))
         names = pd.MultiIndex.from_product([statistics, ["observed", "simulated"]])
@@ -148,7 +156,7 @@ def posterior_predictive(
     drawn: Arrays,
     statistics: Statistics,
     replicates: Replicates,
-) -> GoodnessOfFit:
+) -> Measured:
     """Each replicate takes one draw, random effects and all, for both the real and its own data."""
     spec.require_all_rows("A check of fit")
     rng, observed, simulated = np.random.default_rng(replicates.seed), [], []
@@ -157,7 +165,7 @@ def posterior_predictive(
         data, source = spec.simulator.simulate(rng, eta, extras, spec.data)
         observed.append(measure(statistics, (eta, extras), spec.data))
         simulated.append(measure(statistics, (spec.carried(eta, source), extras), data))
-    return GoodnessOfFit._of(statistics, np.array(observed), np.array(simulated), 0)
+    return Measured(np.array(observed), np.array(simulated))
 
 
 def fitted(spec: Specification, points: Point, drawn: Arrays) -> pd.Series:
@@ -207,6 +215,10 @@ def residuals(
     by = choice(
         "by", by or ("unit" if len(spec.weights) >= 10 else "observation"), ["unit", "observation"]
     )
+
+    centre = spec.arguments(jax.tree.map(lambda each: each.mean(0), points))
+    if (errors := spec.family.innovations(*centre, spec.data)) is not None:
+        return pd.Series(errors, response.cells.index, name="residual")
 
     def reduce(values: np.ndarray) -> np.ndarray:
         if by == "observation":

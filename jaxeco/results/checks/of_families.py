@@ -12,6 +12,7 @@ from jaxeco.core.specification import Point, Specification
 from jaxeco.errors import Finding
 from jaxeco.inference.optimise.estimation import Estimate, Widening
 from jaxeco.inference.refinement import PROBES
+from jaxeco.results.checks.conflict import conflict
 
 # Less than this leaves a 95% interval above 92.5%. One sound fit in 500 passes the test by chance.
 _RATIO, _CHANCE = 1.2, 0.002
@@ -53,6 +54,11 @@ class FittedModel(Fitted[D]):
             return not mle.free[level].any()
         still = np.ptp(self.points.values, axis=0) == 0
         return all(still[at] or at in parameters.priors for at in level)
+
+    def hausman(self, quantity: str, blank: D) -> float:
+        key = "hausman", quantity, self.points.values[-1].tobytes()
+        given = self.spec, self.points, self.estimate, quantity, blank
+        return self.spec.remember(key, lambda: conflict(*given))
 
     def at_any_draw(self, check: Callable[[Arrays, Arrays, D], list[Finding]]) -> list[Finding]:
         results = (check(*self.spec.arguments(x), self.data) for x in self.points.spread(PROBES))

@@ -10,7 +10,7 @@ import pandas as pd
 
 from jaxeco.core import evaluation
 from jaxeco.core.joint import Joint
-from jaxeco.core.protocols import SurveysRegion
+from jaxeco.core.protocols import Borrows, SurveysRegion
 from jaxeco.core.specification import Point, Specification, simulation_stream
 from jaxeco.data.base import as_dataset, records_of
 from jaxeco.data.captures.histories import CaptureHistories
@@ -249,7 +249,14 @@ class Fit(Predictive, display.Printable):
         statistics = goodness.choose_statistics(self._spec, statistic)
         statistics = statistics if by is None else statistics_by(self._spec, by, statistic)
         assumptions.warn_of_lagged_response(self._spec)
-        return self._gof(statistics, Replicates.of(replicates, seed))
+        measured, rows = self._gof(statistics, Replicates.of(replicates, seed)), dict[str, Any]()
+        for name, view in self._spec.views.items() if statistic is None else ():
+            fitted = self._member(name)._fitted
+            if isinstance(view.family, Borrows) and np.isfinite(z := view.family.conflict(fitted)):
+                measured, rows["disagreement"] = measured.with_normal(z, seed), None
+        for each in (each for each in self._findings if rows and each.code == "disagreement"):
+            each.warn()
+        return GoodnessOfFit._of(statistics | rows, *measured)
 
     @attended("simulating")
     @of_members
@@ -362,7 +369,9 @@ class Fit(Predictive, display.Printable):
     def _effects(self, span: slice, plus: int | None, level: float) -> uncertainty.Columns: ...
 
     @abstractmethod
-    def _gof(self, statistics: goodness.Statistics, replicates: Replicates) -> GoodnessOfFit: ...
+    def _gof(
+        self, statistics: goodness.Statistics, replicates: Replicates
+    ) -> goodness.Measured: ...
 
     @abstractmethod
     def _diagnose(self) -> list[Finding]: ...
@@ -385,7 +394,7 @@ class Fit(Predictive, display.Printable):
 
     def _view(self) -> FitView:
         calls = self._parameters, self.predict, self.latent, self.gof, self.residuals
-        own = self._totals, self.forecast, self._estimate
+        own = self._totals, self.latent_draws, self.forecast, self._estimate
         return FitView(self._spec, self._points, self._method, *calls, *own)
 
     def _checked(self) -> Self:

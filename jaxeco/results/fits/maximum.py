@@ -252,7 +252,10 @@ class MLFit(Fit):
     def _k(self) -> int:
         if self._spec.within is not None:
             raise DataError("aic: a member shares its parameters. Use the whole fit's.")
-        return int(self._found.free.sum())
+        parameters, counted = self._spec.parameters, self._found.free.copy()
+        for each in parameters.extras:
+            counted[parameters.groups[each.name]] &= ~np.ravel(each.idle)
+        return int(counted.sum())
 
     def _seen_by(self, view: Specification, name: str) -> "MLFit":
         labels, values, jacobian = self._reported
@@ -305,17 +308,15 @@ class MLFit(Fit):
         clustered = sandwich.cluster_warnings(self._spec, self._found, cure)
         return super()._latent_findings() + flat + clustered
 
-    def _gof(
-        self, statistics: goodness.Statistics, replicates: Replicates
-    ) -> goodness.GoodnessOfFit:
+    def _gof(self, statistics: goodness.Statistics, replicates: Replicates) -> goodness.Measured:
         def measure(spec: Specification, point: Point) -> np.ndarray:
             return goodness.measure(statistics, spec.arguments(point), spec.data)
 
         simulated, failed = resampling.refit_many(
             self._spec, self._found, measure, replicates, effects=True
         )
-        return goodness.GoodnessOfFit._of(
-            statistics, measure(self._spec, self._points.at(0)), np.array(simulated), failed
+        return goodness.Measured(
+            measure(self._spec, self._points.at(0)), np.array(simulated), failed
         )
 
     def _diagnose(self) -> list[Finding]:

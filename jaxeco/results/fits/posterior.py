@@ -136,9 +136,7 @@ class BayesFit(Fit):
         chains = self._values.reshape(*self._shape, -1)
         return super()._view()._replace(chains=chains, variables=self._variables)
 
-    def _gof(
-        self, statistics: goodness.Statistics, replicates: Replicates
-    ) -> goodness.GoodnessOfFit:
+    def _gof(self, statistics: goodness.Statistics, replicates: Replicates) -> goodness.Measured:
         return goodness.posterior_predictive(
             self._spec, self._points, self._variables, statistics, replicates
         )

@@ -278,8 +278,11 @@ class Predictive(ABC):
                 for name in self._spec.views
                 for each in self._member(name)._family_findings
             ]
-        fitted = FittedModel(self._spec, self._points, self._variables, self._estimate)
-        return list(self._spec.family.checks(fitted))
+        return list(self._spec.family.checks(self._fitted))
+
+    @property
+    def _fitted(self) -> FittedModel:
+        return FittedModel(self._spec, self._points, self._variables, self._estimate)
 
     def _latent_findings(self) -> list[Finding]:
         return [each for each in self._family_findings if each.scope == "latent"]

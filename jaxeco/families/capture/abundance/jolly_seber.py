@@ -195,6 +195,7 @@ class JollySeber(
             return Quantity(LOGIT, {name: cells}, cells.index)
         profiles, cells, names = self._profiles(data), periods.pooled(data).cells, self._names(data)
         count = cells.shape[1]
+        apart = self.by if name == "entry" and rows is None else ()  # each group's shares sum to 1
         if rows is None:
             times = np.arange(int(name == "recruits"), count)
             rows = cells.take("animal", profiles.first).take("occasion", times)
@@ -221,6 +222,7 @@ class JollySeber(
             combine,
             given={"at": at, "group": group},
             rows=rows,
+            outcomes=apart,
         )
 
 

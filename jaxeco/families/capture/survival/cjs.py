@@ -1,8 +1,8 @@
 """Cormack-Jolly-Seber: apparent survival from the recaptures of marked animals."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,8 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from jaxeco.core.about import About
 from jaxeco.core.family import Traits
 from jaxeco.core.fitted import Fitted
-from jaxeco.core.observed import Observed
+from jaxeco.core.links import LOGIT
+from jaxeco.core.observed import Observed, Shared
 from jaxeco.core.parts import Arrays, Extra, Part
 from jaxeco.core.protocols import Mirrored
 from jaxeco.core.quantities import Latent, Quantity, Simulated
@@ -23,7 +24,7 @@ from jaxeco.data.cells import Cells
 from jaxeco.errors import DataError, Finding, listing
 from jaxeco.families.capture.classes import Classes
 from jaxeco.families.capture.periods import host_survival, survival_in_words
-from jaxeco.families.capture.profiles import caught
+from jaxeco.families.capture.profiles import caught, number_rows
 from jaxeco.families.capture.spans import Spans, with_age
 from jaxeco.families.capture.survival import recaptures
 from jaxeco.families.capture.survival.plots import PLOTS
@@ -34,9 +35,48 @@ from jaxeco.families.shared.detections import outcome
 from jaxeco.families.shared.registry import constructor
 from jaxeco.kernels import cjs as kernel
 from jaxeco.kernels import dynamic_occupancy as two_states
-from jaxeco.kernels import hmm
+from jaxeco.kernels import hmm, m_array
 from jaxeco.kernels.classes import log_mixture, membership
 from jaxeco.model import Model
+
+_MOST_CELLS = 500_000  # of the histories, past which seeking like releases takes too long
+
+
+class Releases(NamedTuple):
+    """The rows of an m-array."""
+
+    started: Float[Any, "intervals releases"]
+    recaptured: Float[Any, "intervals releases"]
+    never: Float[Any, " releases"]
+    sought: Float[Any, "intervals releases"]
+    intervals: Shared[Float[Any, " intervals"]]
+
+
+def _releases(
+    data: CaptureRecords, weights: np.ndarray, kind: np.ndarray, cells: Callable[[str], np.ndarray]
+) -> tuple[Observed, Int[np.ndarray, " releases"]] | None:
+    """Releases are alike if all that follows them is, as for animals of one age, whenever marked."""
+    spans, distinct = Spans.of(data), number_rows(data, (), kind[:, None], data.codes > 0).max() + 1
+    if data.codes.size > _MOST_CELLS or 2 * (kind.max() + 1) > distinct:
+        return None
+    rows, when = np.nonzero(spans.seen)
+    again, then = np.append(rows[1:] == rows[:-1], False), np.roll(when, -1) - 1
+    free = np.pad(spans.at_risk, ((0, 0), (0, 1)))[rows, when]
+    rows, when, again, then = (each[free] for each in (rows, when, again, then))
+    started, sought = spans.occasion[:-1] >= when[:, None], spans.looked[rows, 1:]
+    ahead = [
+        np.where(started, x, -1)
+        for x in (cells("survival")[rows], cells("detection")[rows], sought)
+    ]
+    _, first, release = np.unique(np.hstack(ahead), True, True, axis=0)
+    if not 0 < 2 * len(first) <= distinct:
+        return None
+    counts = np.zeros((len(first), len(spans.occasion)))
+    np.add.at(counts, (release, np.where(again, then, -1)), weights[rows])
+    arrays = Releases(
+        1.0 * started[first], counts[:, :-1], counts[:, -1], 1.0 * sought[first], data.intervals
+    )
+    return Observed.of(arrays), rows[first]
 
 
 @dataclass(frozen=True)
@@ -76,8 +116,10 @@ class CormackJollySeber(CaptureRecapture):
     def pieces(self, data: CaptureRecords) -> Simulated[CaptureRecords] | None:
         return super().pieces(data) if self.classes.count == 1 else None
 
-    def table(self, data: CaptureRecords, weights: np.ndarray, kind: np.ndarray) -> Any:
-        return super().table(data, weights, kind) if self.classes.count == 1 else None
+    def table(self, data: CaptureRecords, weights: np.ndarray, kind: np.ndarray, cells: Any) -> Any:
+        if self.classes.count > 1 or self.caught_last:
+            return None
+        return super().table(data, weights, kind, cells) or _releases(data, weights, kind, cells)
 
     def _chain(self, eta: Arrays, obs: Recaptures) -> two_states.Seasons:
         """Its arrays end in the classes and the animals."""
@@ -96,8 +138,11 @@ class CormackJollySeber(CaptureRecapture):
         )
 
     def loglik(
-        self, eta: Arrays, extras: Arrays, obs: Recaptures | MArrays
+        self, eta: Arrays, extras: Arrays, obs: Recaptures | MArrays | Releases
     ) -> Float[Array, " animals"]:
+        if isinstance(obs, Releases):
+            found = LOGIT.inverse(eta["detection"]) * obs.sought
+            return m_array.rows_loglik(self._survival(eta, obs), found, *obs[:3])
         if isinstance(obs, MArrays):
             return self._m_array_loglik(eta, jnp.ones_like(eta["survival"])[:, None, None], obs)
         by_class = two_states.loglik(self._chain(eta, obs))

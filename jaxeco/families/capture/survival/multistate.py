@@ -109,8 +109,8 @@ class Multistate(CaptureRecapture):
     def pieces(self, data: CaptureRecords) -> Simulated[CaptureRecords] | None:
         return super().pieces(data) if self.unknown is None else None
 
-    def table(self, data: CaptureRecords, weights: np.ndarray, kind: np.ndarray) -> Any:
-        return super().table(data, weights, kind) if self.unknown is None else None
+    def table(self, data: CaptureRecords, weights: np.ndarray, kind: np.ndarray, cells: Any) -> Any:
+        return super().table(data, weights, kind, cells) if self.unknown is None else None
 
     def _movement(self, eta: Arrays) -> Float[Array, "intervals states states animals"]:
         stay = jnp.eye(eta["survival"].shape[1], dtype=bool)[:, None, :, None]

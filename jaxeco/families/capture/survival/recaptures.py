@@ -128,9 +128,7 @@ class CaptureRecapture(
         caught = jnp.expand_dims(obs.caught_last, range(1, logit.ndim - 2))
         return jnp.where(caught, logit[:, 1], logit[:, 0])
 
-    def _survival(
-        self, eta: Arrays, obs: Recaptures | MArrays
-    ) -> Float[Array, "intervals ... animals"]:
+    def _survival(self, eta: Arrays, obs: Any) -> Float[Array, "intervals ... animals"]:
         logit = eta["survival"]
         if self.unit_intervals:
             return LOGIT.inverse(logit)
@@ -205,7 +203,11 @@ class CaptureRecapture(
         )
 
     def table(
-        self, data: CaptureRecords, weights: np.ndarray, kind: Int[np.ndarray, " animals"]
+        self,
+        data: CaptureRecords,
+        weights: np.ndarray,
+        kind: Int[np.ndarray, " animals"],
+        cells: Any,
     ) -> tuple[Observed, Int[np.ndarray, " groups"]] | None:
         """An m-array for the animals of each kind that were looked for on the same occasions."""
         if self.caught_last:
