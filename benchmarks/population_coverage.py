@@ -2,7 +2,7 @@
 
     python -m benchmarks.population_coverage
 
-A population of yearlings, subadults and adults, with immigrants, is simulated here animal by animal,
+A population of yearlings, subadults and adults, with immigrants, is simulated animal by animal,
 with no help from jaxeco. Its total is counted, some of its young and adults are marked, and some
 broods are counted. Two rows break the model's assumptions, and there it should cover or warn.
 """

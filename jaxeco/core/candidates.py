@@ -150,10 +150,10 @@ def list_candidates(
     # A factor that stands in for the intercept stays in, as an intercept does.
     forced += list(np.flatnonzero(owns[:, parameters.constant].any(1)))
     terms.prior[forced] = terms.prior[terms.needs[forced].any(0)] = 1
-    for at, prior in parameters.priors.items():
-        if bayesian and prior.improper and owns[terms.prior < 1, at].any():
+    for k, prior in parameters.priors.items():
+        if bayesian and prior.improper and owns[terms.prior < 1, k].any():
             raise DataError(
-                f"select: {parameters.labels[at]} has an improper prior, under which model "
+                f"select: {parameters.labels[k]} has an improper prior, under which model "
                 "probabilities have no meaning. Give it a proper one, or force its term in."
             )
     if (terms.prior == 1).all():

@@ -59,7 +59,7 @@ class Joint(Specification[Members]):
                 parameters.effects,
                 each.nuisance,
                 self.blocks and self.blocks.take(np.r_[units]),
-                alone and alone.recipe,
+                None if alone is None else alone.recipe,
                 self.findings,
                 Within(self, each.name, units, each.span),
             )

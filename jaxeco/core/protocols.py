@@ -157,7 +157,7 @@ class LatentStates(Protocol[In]):
         self, eta: Arrays, extras: Arrays, obs: Any, size: int
     ) -> Float[Array, "size ... units"]:
         """P(state = floor + k | data) for k below `size`, not renormalised to that range."""
-        raise NotImplementedError("only states that are real numbers have no such table")
+        raise TypeError("states that are real numbers have no such table")
 
 
 @runtime_checkable

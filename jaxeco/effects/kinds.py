@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Mapping, Sequence
+from typing import cast
 
 from jaxeco.effects import grouped, smooth, temporal
 from jaxeco.effects.each_level import ExtendsForEachLevel, ForEachLevel
@@ -74,7 +75,7 @@ def learn_effects(
         known = given.get(k, [None])
         own = known if all(known) else learn_term(term, evaluate)
         pairs = itertools.zip_longest(known, own)
-        by_term.append([shared or each for shared, each in pairs])
+        by_term.append([cast(Effect, shared or each) for shared, each in pairs])
     effects = [each for own in by_term for each in own]
     names = [term.name for each in effects for term in each.terms]
     for name in (name for name in names if names.count(name) > 1):

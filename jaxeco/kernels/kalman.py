@@ -1,6 +1,6 @@
 """A population's stages N_t, integrated out by a Kalman filter (Besbeas et al. 2002).
 
-Survivors are multinomial, with chances S[from, to], and recruits are Poisson, with means R[from, to]
+Survivors are multinomial, with chances S[from, to]. Recruits are Poisson, with means R[from, to]
 for each animal and a for the population. The filter keeps their first two moments:
 
     E(N' | N) = N (S + R) + a,      Var(N' | N) = diag(E(N' | N)) - S' diag(N) S.

@@ -87,7 +87,9 @@ class ParameterDraws(NamedTuple):
         Growth is about linear in such a rate, and a log-normal tail would make it explode.
         """
         points, parameters = self.draw_normal(count, rng), self.spec.parameters
-        for name, each in self.spec.predictors.items() if (mle := self.estimate) else ():
+        if (mle := self.estimate) is None:
+            return points
+        for name, each in self.spec.predictors.items():
             at = parameters.groups[name]
             if each.link.name == "log" and len(at) == 1 and np.linalg.norm(mle.root[at]) > 0.2:
                 ratio = np.abs(1 + points.values[:, at] - mle.values[at]) + 1e-12

@@ -87,7 +87,7 @@ def effects(
         totals = fit.points.values[:, at, None] + fit.points.effects[:, own.span]
         columns = uncertainty.from_draws(totals, level)
     table = uncertainty.table(columns, list(own.levels))
-    assert spec.recipe is not None
+    assert spec.recipe is not None and spec.recipe.data is not None
     listed = [label(each) for each in species_of(records_of(spec.recipe.data))]
     mean = fit.parameters(level).loc[name]
     ax.axvspan(mean["lower"], mean["upper"], color=RED, alpha=0.15, linewidth=0)

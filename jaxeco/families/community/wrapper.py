@@ -269,6 +269,12 @@ class _Stacked(Fitted):
     def extras(self) -> Arrays:
         return self._fit.extras
 
+    def is_given(self, part: str) -> bool:
+        return self._fit.is_given(part)
+
+    def hausman(self, quantity: str, blank: Any) -> float:
+        raise NotImplementedError("no family of one species borrows from a member")
+
     def at_any_draw(self, check: Callable[..., list[Finding]]) -> list[Finding]:
         return self._fit.at_any_draw(lambda *arguments: check(*self._on_host(*arguments)))
 

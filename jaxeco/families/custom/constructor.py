@@ -60,7 +60,8 @@ def _arguments(function: Any, parts: Mapping[str, Any], layout: Layout) -> list[
         elif named[name].default is inspect.Parameter.empty:
             raise DataError(
                 f"custom: the function takes {name!r}, which is neither a part nor a covariate. "
-                f"Give {name}=jaxeco.Part(...), or one of the data's {listing(layout.cells.columns)}."
+                f"Give {name}=jaxeco.Part(...), or one of the data's "
+                f"{listing(layout.cells.columns)}."
             )
     return others
 
@@ -153,7 +154,7 @@ def _build(
 
 def _reopened(data: Any, function: Any, learnt: Any, **options: Any) -> Model:
     usual = {name: options.pop(name) for name in ("priors", "missing", "hold")}
-    return _build(data, function, learnt, **usual, **{k: Part(**x) for k, x in options.items()})
+    return _build(data, function, learnt, **usual | {k: Part(**x) for k, x in options.items()})
 
 
 CONSTRUCTORS["custom"] = Survey, _reopened

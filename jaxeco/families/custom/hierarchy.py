@@ -175,11 +175,11 @@ class Hierarchy(NumPyroModel, StudyTerm):
                 {x: eta[x].reshape(-1, len(eta[" row"])) for x in own}, eta[" row"]
             )
 
-        ends = (
+        low, high = (
             [*map(np.ravel, support_of(own[name]))] if name in own else data.bounds.get(name, ANY)
         )
         given, grid = {" row": np.asarray(index)}, Cells({"row": index}, {})
-        return Quantity(IDENTITY, cells, index, value, given=given, rows=grid, bounds=tuple(ends))
+        return Quantity(IDENTITY, cells, index, value, given=given, rows=grid, bounds=(low, high))
 
     def checks(self, fit: Fitted[Sites]) -> list[Finding]:
         return [

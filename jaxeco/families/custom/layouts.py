@@ -18,7 +18,7 @@ _NOW, _LATER, _BEGUN, _AT_FIRST = 1, 2, 4, 8
 
 
 class Layout(ABC, Generic[D]):
-    """`pers` are what a part may have one value for: the unit first, and the record's cells last."""
+    """`pers` are what a part may have one value for: the unit first, the record's cells last."""
 
     time: ClassVar[str]  # the axis along which a record runs through time, if it has it
     pers: tuple[str, ...]

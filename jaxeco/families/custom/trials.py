@@ -1,4 +1,4 @@
-"""Trials of a user's function: what it reads and gives, and what is wrong with it, in their terms."""
+"""Trials of a user's function: what it reads and gives, and its faults, in their terms."""
 
 import functools
 from collections.abc import Iterator
@@ -24,10 +24,10 @@ from jaxeco.runtime.programs import Program
 _JITTER = 0.3  # on the link scales
 # fmt: off
 _PLAIN = {
-    "add", "sub", "mul", "div", "neg", "pow", "integer_pow", "square", "sqrt", "exp", "expm1", "log",
-    "log1p", "logistic", "erf", "erfc", "abs", "min", "max", "eq", "ne", "lt", "le", "gt", "ge", "and",
-    "or", "not", "select_n", "iota", "broadcast_in_dim", "reshape", "squeeze", "transpose", "slice",
-    "concatenate", "stack", "pad", "reduce_sum", "convert_element_type", "jit", "pjit",
+    "add", "sub", "mul", "div", "neg", "pow", "integer_pow", "square", "sqrt", "exp", "expm1",
+    "log", "log1p", "logistic", "erf", "erfc", "abs", "min", "max", "eq", "ne", "lt", "le", "gt",
+    "ge", "and", "or", "not", "select_n", "iota", "broadcast_in_dim", "reshape", "squeeze",
+    "transpose", "slice", "concatenate", "stack", "pad", "reduce_sum", "convert_element_type", "jit", "pjit",
 }
 # fmt: on
 _A_COUNT = 5  # any size of table will do to try a count's posterior
@@ -101,7 +101,7 @@ class Trials:
             if not hasattr(given, "log_prob"):
                 raise DataError(
                     f"custom: the function returned a {type(given).__name__}. It must return the "
-                    f"distribution of one {self.unit}'s record, such as one of jaxeco.distributions."
+                    f"distribution of one {self.unit}'s record, as in jaxeco.distributions."
                 )
             if not one_record.fits(given, y.shape):
                 raise ValueError(
@@ -174,15 +174,15 @@ class Trials:
         for unit in np.flatnonzero(~np.isfinite(start.loglik))[:1]:
             record = " ".join(map(label, self.layout.y[unit].ravel()[:30]))
             raise DataError(
-                f"custom: the log-likelihood is {start.loglik[unit]} for {units.place(unit)}, whose "
-                f"record is {record}, {at}. Check that the distribution can give it, {cure}."
+                f"custom: the log-likelihood is {start.loglik[unit]} for {units.place(unit)}, "
+                f"whose record is {record}, {at}. Check that the distribution can give it, {cure}."
             )
         for name, gradient in start.gradient.items():
             for cell in np.argwhere(~np.isfinite(gradient))[:1]:
                 raise DataError(
                     f"custom: the log-likelihood's slope in {name} is not finite for "
-                    f"{units.place(cell[-1])}, {at}. A rate or a chance that is a part times 0 does "
-                    "that: write a plain 0, or use numpyro.distributions.Delta(0)."
+                    f"{units.place(cell[-1])}, {at}. A rate or a chance that is a part times 0 "
+                    "does that: write a plain 0, or use numpyro.distributions.Delta(0)."
                 )
 
     def _reads(self, *outcomes: _Outcome) -> dict[str, Any]:

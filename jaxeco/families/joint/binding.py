@@ -184,7 +184,8 @@ def _extras(
     every = {(name, each.name): each for name, own in members.items() for each in own.extras}
     tied = ([(x.member, x.part) for x in tie] for tie in ties if tie[0].kind == "extra")
     sets = sorted(classes([*([key] for key in every), *tied]), key=lambda x: [*every].index(x[0]))
-    extras, names = [], {}
+    extras = []
+    names: dict[tuple[str, str], str] = {}
     for keys, name in zip(sets, _prefixes(sets, [""] * len(sets)), strict=True):
         own = [every[key] for key in keys]
         if len({(each.shape, each.terms) for each in own}) > 1 or (

@@ -54,8 +54,9 @@ def _counted(counted: Any, cycle: LifeCycle) -> tuple[bool, ...]:
         others = [each for each in cycle.stages if each != stage]
         if others and (counted is None or stage not in named):
             raise DataError(
-                f"No animal ever leaves the stage {stage!r}, or breeds in it. {nearest(stage, others)} "
-                "Correct its name; or if it is a real last stage, name it in counted=."
+                f"No animal ever leaves the stage {stage!r}, or breeds in it. "
+                f"{nearest(stage, others)} Correct its name; or if it is a real last stage, name "
+                "it in counted=."
             )
     return tuple(each in named for each in cycle.stages)
 
@@ -115,7 +116,8 @@ def integrated_population(
         >>> import jaxeco as je
         >>> table = {"year": range(2001, 2009), "count": [52, 49, 66, 58, 81, 74, 97, 92]}
         >>> model = je.integrated_population(table, rates={"f": je.Part("~ 1", "log")},
-        ...     survive={("adult", "adult"): 0.6}, recruit={("adult", "adult"): "f"}, error="poisson")
+        ...     survive={("adult", "adult"): 0.6}, recruit={("adult", "adult"): "f"},
+        ...     error="poisson")
         >>> model.mle().predict("long_run_growth")["estimate"].round(1).item()
         1.1
     """

@@ -2,8 +2,8 @@
 
 log p(counts) = sum_t log p(count_t | the earlier counts).
 
-Counts of a total say next to nothing of how the first animals split among the stages, and that split
-would run to a boundary. So the first term is as if two animals of each stage had been seen then.
+Counts of a total say next to nothing of how the first animals split among the stages, which would
+run to a boundary. So the first term is as if two animals of each stage had been seen then.
 """
 
 from collections.abc import Callable, Iterator
@@ -166,19 +166,16 @@ class Population(
     def simulate(
         self, rng: np.random.Generator, eta: Arrays, extras: Arrays, data: PopulationRecords
     ) -> Simulated[PopulationRecords]:
-        animals = [rng.poisson(extras["initial"])]
+        animals = [np.asarray(rng.poisson(extras["initial"]))]
         for rates in zip(*self._dynamics(eta, data.counts[1:]), strict=True):
             animals.append(step(rng, animals[-1], kalman.Dynamics(*rates)))
         total, z = np.array(animals) @ np.array(self.counted, float), rng.normal(size=len(animals))
         if self.error == "poisson":
             return Simulated(data.with_counts(rng.poisson(total)))
         noise = extras["count_sd"] * z
-        lognormal = (
-            np.where(total > 0, total * np.exp(noise), np.nan)
-            if self.error == "lognormal"
-            else None
-        )
-        return Simulated(data.with_counts(total + noise if lognormal is None else lognormal))
+        if self.error == "lognormal":
+            return Simulated(data.with_counts(np.where(total > 0, total * np.exp(noise), np.nan)))
+        return Simulated(data.with_counts(total + noise))
 
     def _updates(self, eta: Arrays, extras: Arrays, data: PopulationRecords) -> kalman.Update:
         own = {x.name: np.array(eta[x.name]) for x in self.rates}
@@ -189,7 +186,7 @@ class Population(
 
     def expected(self, eta: Arrays, extras: Arrays, data: PopulationRecords) -> np.ndarray:
         """Given the earlier counts."""
-        return self._updates(eta, extras, data).expected
+        return np.asarray(self._updates(eta, extras, data).expected)
 
     def innovations(self, eta: Arrays, extras: Arrays, data: PopulationRecords) -> np.ndarray:
         return np.where(np.isnan(data.counts), np.nan, self._updates(eta, extras, data).innovation)
@@ -210,14 +207,14 @@ class Population(
         return fit.hausman("growth", fit.data.with_counts(np.nan * fit.data.counts))
 
     def checks(self, fit: Fitted[PopulationRecords]) -> Iterator[Finding]:
-        data, totals = fit.data, self._updates(fit.eta, fit.extras, fit.data).mean
-        totals = np.where(np.isnan(data.counts), np.inf, totals)
+        data, means = fit.data, self._updates(fit.eta, fit.extras, fit.data).mean
+        totals = np.where(np.isnan(data.counts), np.inf, means)
         if totals.min() < _FEW:
             yield Finding(
                 "small_population",
                 f"The counts are too small for the Kalman filter: about {totals.min():.0f} animals "
                 f"in {data.time} {data.times[totals.argmin()]}. It takes their numbers as normal, "
-                f"which fails below about {_FEW}, so the stages, and the risk of extinction, may be "
+                f"which fails below about {_FEW}, so the stages and the risk of extinction may be "
                 "off. Pool populations, or treat the result as rough.",
             )
         free = [each.name for each in self.rates if each.own and not fit.is_given(each.name)]
@@ -232,7 +229,8 @@ class Population(
             yield Finding(
                 "disagreement",
                 f"The counts disagree with the members: the population grows "
-                f"{'faster' if z > 0 else 'slower'} than their rates allow, by {abs(z):.1f} standard "
-                "errors. The fit is a compromise that describes neither. Add what the life cycle "
-                "lacks, such as immigration, or check the members for bias, as from lost marks.",
+                f"{'faster' if z > 0 else 'slower'} than their rates allow, by {abs(z):.1f} "
+                "standard errors. The fit is a compromise that describes neither. Add what the "
+                "life cycle lacks, such as immigration, or check the members for bias, as from "
+                "lost marks.",
             )

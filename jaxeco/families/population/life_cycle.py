@@ -1,6 +1,7 @@
-"""A life cycle: stages, and arithmetic on named rates for the survival and recruitment among them."""
+"""A life cycle: stages, and arithmetic on named rates for their survival and recruitment."""
 
 import ast
+import math
 import numbers
 import operator
 from collections.abc import Iterable, Iterator, Mapping
@@ -27,7 +28,7 @@ _MOST_ANIMALS = 1e15
 
 
 def read_arithmetic(given: Any, rates: Iterable[str], where: str) -> Arithmetic:
-    if isinstance(given, numbers.Real) and not isinstance(given, bool) and np.isfinite(given):
+    if isinstance(given, numbers.Real) and not isinstance(given, bool) and math.isfinite(given):
         return float(given)
     if not isinstance(given, str):
         raise DataError(f'{where} must be a number, or text such as "f * sj / 2", not {given!r}.')
@@ -148,7 +149,8 @@ class LifeCycle(NamedTuple):
                 own = [each for each in self.survive if each.source == k]
                 if (most := np.max(sum(evaluate(each.value, rates) for each in own))) > 1 + 1e-9:
                     raise DataError(
-                        f"survive: the chances out of {stage!r}, {' + '.join(x.text for x in own)}, "
+                        f"survive: the chances out of {stage!r}, "
+                        f"{' + '.join(x.text for x in own)}, "
                         f"can add up to over 1 ({most:.3g}) {when}. Split one survival among the "
                         'fates, as "s * g" and "s * (1 - g)", and put new animals in recruit=.'
                     )

@@ -75,6 +75,7 @@ def risk(fit: FitView, ax: Axes, threshold: Any = None, forecast: Any = None) ->
         raise DataError('plot("risk") takes a number of animals, or several, and then a forecast.')
     lowest = np.minimum.accumulate(future.sum("stage").to_numpy(), 1)
     for k, each in enumerate(np.atleast_1d(threshold)):
-        look = {"color": COLOURS[k % len(COLOURS)], "label": f"{each:g} or fewer", "ms": 4}
-        ax.plot(future["time"], (lowest <= each).mean(0), "o-", clip_on=False, **look)
+        risk, colour = (lowest <= each).mean(0), COLOURS[k % len(COLOURS)]
+        label = f"{each:g} or fewer"
+        ax.plot(future["time"], risk, "o-", clip_on=False, color=colour, label=label, ms=4)
     _through_time(fit, ax, "chance of having fallen to so few animals")

@@ -37,7 +37,7 @@ def _table(grid: RateGrid, rows: Cells | None) -> pd.DataFrame:
 
 def _runs(grid: RateGrid, rows: Cells | None) -> Cells:
     cells = grid.cells(_table(grid, rows))
-    return cells.over(*reversed(cells.axes.keys()))
+    return cells.over(*reversed([*cells.axes.keys()]))
 
 
 def _values(rates: Sequence[Rate], eta: Arrays, count: int) -> dict[str, Array]:

@@ -29,7 +29,7 @@ class Rate(NamedTuple):
     link: str
     centre: float = 0.0
     own: bool = False  # whether no member informs it
-    # For one share of several: 1 for its own logit, -1 for each rival's, 0 for one that is not read.
+    # For one share of several: 1 for its own logit, -1 for each rival's, 0 for one not read.
     signs: tuple[int, ...] = ()
 
     def value(self, eta: Float[Any, "..."]) -> Float[Any, "..."]:
@@ -133,8 +133,8 @@ class _Borrowing:
         if lacking and (read or alike):
             raise DataError(
                 f"{self.where}: the table has the {self.records.time} {listing(lacking, 4)}, but "
-                f"{member!r} does not: its {self.time} is {listing(theirs, 4)}. Times are matched by "
-                "their labels. Label the member's occasions or seasons as the table does, with "
+                f"{member!r} does not: its {self.time} is {listing(theirs, 4)}. Times are matched "
+                "by their labels. Label the member's occasions or seasons as the table does, with "
                 "empty ones for any years that it lacks."
             )
 
@@ -184,8 +184,8 @@ def _borrowed(
     typical = [x for (_, own), has in zip(terms, known, strict=True) if not has for x in own]
     for effect in (x for x in typical if of.time is None and len(index) - len(x.levels) in (0, 1)):
         raise DataError(
-            f"{where}: {member!r} has an effect of {effect.factor} that may be of the times, but no "
-            f"column {records.time!r} to match them by. Give its data that column."
+            f"{where}: {member!r} has an effect of {effect.factor} that may be of the times, but "
+            f"no column {records.time!r} to match them by. Give its data that column."
         )
     kept = [each for each, has in zip(terms, known, strict=True) if has]
     encoding.formula = encoding.formula._replace(random=tuple(term for term, _ in kept))

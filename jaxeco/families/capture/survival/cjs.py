@@ -55,7 +55,7 @@ class Releases(NamedTuple):
 def _releases(
     data: CaptureRecords, weights: np.ndarray, kind: np.ndarray, cells: Callable[[str], np.ndarray]
 ) -> tuple[Observed, Int[np.ndarray, " releases"]] | None:
-    """Releases are alike if all that follows them is, as for animals of one age, whenever marked."""
+    """Releases are alike if all that follows is, as for animals of one age, whenever marked."""
     spans, distinct = Spans.of(data), number_rows(data, (), kind[:, None], data.codes > 0).max() + 1
     if data.codes.size > _MOST_CELLS or 2 * (kind.max() + 1) > distinct:
         return None
