@@ -214,3 +214,18 @@ def test_counts_of_detections_match_the_reference(entry, field_data):
     assert fit.loglik == pytest.approx(known["loglik"], abs=1e-6)
     np.testing.assert_allclose(fit.coef, list(known["coef"].values()), atol=1e-5)
     np.testing.assert_allclose(fit.se, list(known["se"].values()), 1e-4)
+
+
+def drifting(psi, p, w):
+    stay = jnp.exp(-jnp.abs(w[1:]))
+    moves = jnp.moveaxis(jnp.array([[stay, 1 - stay], [1 - stay, stay]]), -1, 0)
+    return HMM(jnp.stack([1 - psi, psi]), moves, jnp.array([[1, 0], [1 - p, p]]))
+
+
+def test_a_value_at_a_visit_that_was_not_made_is_never_guessed():
+    parts = {"psi": je.Part("~ 1", "logit"), "p": je.Part("~ 1", "logit")}
+    with pytest.raises(je.DataError, match=r"reads 'w' at site \d+, visit \d, which was not made"):
+        je.custom(SURVEY, drifting, **parts)
+    gap = je.Part("~ w", "log", "visit")
+    with pytest.raises(je.DataError, match="reads 'gap' at site"):
+        je.custom(SURVEY, lambda psi, p, gap: drifting(psi, p, gap), **parts, gap=gap)

@@ -153,8 +153,9 @@ def _build(
 
 
 def _reopened(data: Any, function: Any, learnt: Any, **options: Any) -> Model:
-    usual = {name: options.pop(name) for name in ("priors", "missing", "hold")}
-    return _build(data, function, learnt, **usual | {k: Part(**x) for k, x in options.items()})
+    priors, missing, hold = (options.pop(name) for name in ("priors", "missing", "hold"))
+    parts = {name: Part(**each) for name, each in options.items()}
+    return _build(data, function, learnt, priors, missing, hold, **parts)
 
 
 CONSTRUCTORS["custom"] = Survey, _reopened

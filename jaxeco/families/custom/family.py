@@ -99,16 +99,21 @@ class Custom(MeanSimulator[D], LatentStates[D], DependentStates):
     def drop(self, data: D, part: str, cells: Bool[np.ndarray, "*cells"]) -> D:
         return self.layout(data).without(next(x.per for x in self.own if x.name == part), cells)
 
-    def _arrays(self, data: D) -> UnitArrays:
-        """A covariate that is missing, where nothing was observed, takes a typical value."""
+    def known(self, data: D) -> dict[str, Float[np.ndarray, "units ..."]]:
+        """The function's covariates, with NaN where they are missing or no visit was made."""
         layout, covariates = self.layout(data), {}
         for name, per in self.covariates:
             grid = layout.grid(per)
             values = grid.column(name, "custom").astype(float).to_numpy().reshape(grid.shape)
-            known = np.isfinite(values) & layout.observed(per)
-            usable = known if per == "visit" else np.abs(values) < 1e29
-            covariates[name] = np.where(usable, values, np.median(values[known]))
-        return UnitArrays(layout.y, layout.first, covariates)
+            usable = layout.observed(per) if per == "visit" else np.abs(values) < 1e29
+            covariates[name] = np.where(usable, values, np.nan)
+        return covariates
+
+    def _arrays(self, data: D) -> UnitArrays:
+        """A typical value stands in for an unknown one, which `trials` shows is never read."""
+        layout = self.layout(data)
+        filled = {k: np.where(np.isnan(x), np.nanmedian(x), x) for k, x in self.known(data).items()}
+        return UnitArrays(layout.y, layout.first, filled)
 
     def loglik(self, eta: Arrays, extras: Arrays, obs: UnitArrays) -> Float[Array, " units"]:
         return self.call.loglik(eta, obs)

@@ -27,7 +27,8 @@ _PLAIN = {
     "add", "sub", "mul", "div", "neg", "pow", "integer_pow", "square", "sqrt", "exp", "expm1",
     "log", "log1p", "logistic", "erf", "erfc", "abs", "min", "max", "eq", "ne", "lt", "le", "gt",
     "ge", "and", "or", "not", "select_n", "iota", "broadcast_in_dim", "reshape", "squeeze",
-    "transpose", "slice", "concatenate", "stack", "pad", "reduce_sum", "convert_element_type", "jit", "pjit",
+    "transpose", "slice", "concatenate", "stack", "pad", "reduce_sum", "convert_element_type",
+    "jit", "pjit",
 }
 # fmt: on
 _A_COUNT = 5  # any size of table will do to try a count's posterior
@@ -89,6 +90,7 @@ class Trials:
             refuse_gaps(self.layout)
         start, near = (_try.fetch(self.call, each, self.obs) for each in (self.start, self.near))
         self._require_valid(start, near)
+        self._refuse_reading_the_unknown(near)
         if state is not None and near.absent is not None and near.absent.all(-1).sum() == 1:
             state = state._replace(absent=int(near.absent.all(-1).argmax()))
         return Learnt(self._reads(start, near), state and tuple(state), takes_nan)  # type: ignore[arg-type]
@@ -183,6 +185,35 @@ class Trials:
                     f"custom: the log-likelihood's slope in {name} is not finite for "
                     f"{units.place(cell[-1])}, {at}. A rate or a chance that is a part times 0 "
                     "does that: write a plain 0, or use numpyro.distributions.Delta(0)."
+                )
+
+    def _refuse_reading_the_unknown(self, near: _Outcome) -> None:
+        """A visit that was not made has no parts or covariates, nor has a blank a value."""
+        unknown = {name: np.isnan(x) for name, x in self.family.known(self.data).items()}
+        for name, per, *_ in [*self.family.covariates, *((x.name, x.per) for x in self.family.own)]:
+            if name in unknown and unknown[name].any():
+                values, blank = self.obs.covariates[name], np.moveaxis(unknown[name], 0, -1)
+                others = (np.where(blank, x, values) for x in (values.min(), values.max()))
+                tried = (
+                    self.obs._replace(covariates=self.obs.covariates | {name: x}) for x in others
+                )
+                logliks = [_try.fetch(self.call, self.near, each).loglik for each in tried]
+                moved = ~np.isclose(logliks, near.loglik, 0, 1e-9).all(0)
+                read = np.moveaxis(blank & moved, -1, 0)
+            elif name not in unknown and per == "visit":
+                slopes = np.moveaxis(near.gradient[name], -1, 0)
+                read = (np.abs(slopes) > 1e-9) & ~self.layout.observed(per)
+            else:
+                continue
+            if read.any():
+                place = self.layout.grid(per).place(int(read.argmax()))
+                raise DataError(
+                    f"custom: the likelihood reads {name!r} at {place}, which was not made. Only "
+                    "its own record may depend on a visit's value. For what goes on unobserved, "
+                    'give the survey seasons, and use per="season" or "interval".'
+                    if per == "visit"
+                    else f"custom: the likelihood reads {name!r} at {place}, where it is missing. "
+                    "Fill it in."
                 )
 
     def _reads(self, *outcomes: _Outcome) -> dict[str, Any]:

@@ -67,10 +67,10 @@ def test_a_familys_independent_cells_change_nothing_but_the_passes(nodes, monkey
 def test_another_formula_compiles_nothing():
     data = survey()
     quietly(je.occupancy(data, "~ (1|g) + (1|h)").mle)
-    before = set(programs._derivatives._compiled)
+    before = {*programs._FOR_FEW._compiled, *programs._FOR_MANY._compiled}
     for formula in ("~ x + (1|g)", "~ s(x) + rw(season)", "~ (1|site) + (1|season)"):
         assert quietly(je.occupancy(data, formula, "~ w").mle, starts=1).converged
-    assert set(programs._derivatives._compiled) == before
+    assert {*programs._FOR_FEW._compiled, *programs._FOR_MANY._compiled} == before
 
 
 def test_units_with_thousands_of_records_get_laplace():
