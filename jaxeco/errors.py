@@ -21,9 +21,9 @@ _NUMPY_SCALAR = re.compile(r"\bnp\.(?:(?:float|u?int)\d+|str_)\(([^()]*)\)|\bnp\
 Code = Literal[
     # Of data, as they are read.
     "bin_edges", "camera_times", "column_roles", "coordinate_units", "history_columns",
-    "kind_of_histories", "merged_samples", "missing_zeros", "occasion_numbers", "repeated_rows",
-    "season_labels", "similar_names", "single_catch", "time_order", "uncounted", "uneven_times",
-    "unused_columns", "visit_order",
+    "kind_of_histories", "merged_samples", "missing_zeros", "occasion_numbers", "r_logicals",
+    "repeated_rows", "season_labels", "similar_names", "single_catch", "time_order", "uncounted",
+    "uneven_times", "unused_columns", "visit_order",
     # Of a model, as it is built.
     "dropped", "formula_reading", "numbers_as_labels", "same_states",
     # Of a fit.
