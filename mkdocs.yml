@@ -27,6 +27,9 @@ nav:
       - tutorials/cameras.md
       - tutorials/minke.md
       - tutorials/bobwhites.md
+      - tutorials/warblers.md
+      - tutorials/hoopoes.md
+      - tutorials/geese.md
   - Using it:
       - choosing.md
       - reading-files.md
@@ -38,9 +41,8 @@ nav:
       - warnings.md
       - recipes.md
       - plots.md
-      - numpyro.md
-      - distributions.md
       - hardware.md
+      - from-r.md
       - switching.md
   - Occupancy models:
       - models/occupancy.md
@@ -79,6 +81,12 @@ nav:
       - models/cooccurrence.md
       - models/community.md
       - models/richness.md
+  - Integrated and own models:
+      - joint.md
+      - models/integrated-population.md
+      - own-models.md
+      - numpyro.md
+      - distributions.md
   - About it:
       - performance.md
       - validation.md

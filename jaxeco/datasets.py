@@ -6,9 +6,11 @@ The files belong to the people named by `credit`, and are not part of jaxeco.
 import hashlib
 import os
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from jaxeco.errors import DataError, choice
@@ -72,6 +74,41 @@ def _carnivores(file: Path) -> pd.DataFrame:
     return pd.concat([each.reset_index(drop=True) for each in tables], axis=1)
 
 
+def _hoopoes(file: Path) -> pd.DataFrame:
+    import rdata
+
+    study = rdata.read_rda(file, default_encoding="latin1")["hoopoe"]
+    histories = ["".join(map(str, row)) for row in np.asarray(study["ch"], int)]
+    table = pd.DataFrame({"ch": histories, "age": np.where(study["age"] == 1, "nestling", "adult")})
+    return table.groupby(["age", "ch"]).size().reset_index(name="freq")[["ch", "age", "freq"]]
+
+
+def _hubbard_brook(file: Path, of: str) -> pd.DataFrame:
+    """The detections are an array of species x sites x years x visits."""
+    import rdata
+
+    study = rdata.read_rda(file, default_encoding="latin1")["hbefTrends"]
+    y, (east, north) = study["y"], np.asarray(study["coords"]).round(1).T
+    sites, elevation = np.arange(len(east)) + 1, study["occ.covs"]["elev"].round(2)
+    if of == "sites":
+        return pd.DataFrame({"site": sites, "east": east, "north": north, "elevation": elevation})
+    axes = {"site": sites, "year": y["dim_2"].data.astype(int), "visit": [1, 2, 3]}
+    columns = {**study["det.covs"], **dict(zip(y["dim_0"].data, y.data, strict=True))}
+    index = pd.MultiIndex.from_product(axes.values(), names=[*axes])
+    table = pd.DataFrame(
+        {str(name): np.ravel(x) for name, x in columns.items()}, index, dtype=float
+    )
+    return table.dropna(subset=y["dim_0"].data[0]).reset_index()
+
+
+_HUBBARD_BROOK = _Source(
+    "hbefTrends.rda",
+    "Twelve birds at 373 points in Hubbard Brook forest, 2010-2018. Rodenhouse and Sillett 2019",
+    "cran/spOccupancy",
+    "77c83a1c97a8164e942a28eda47419e219972988",
+    "data/hbefTrends.rda",
+    "a307fa13e5c6657416391f0de3c436342f70bd7ae2d2c5bb0430bd77bca69f32",
+)
 _SOURCES = {
     "bobwhite": _Source(
         "covey.csv",
@@ -215,6 +252,34 @@ _SOURCES = {
         _Conversion(
             "minke.csv", _minke, "76de846d6358213cf35a9f97f504b9557d70dad6b0b12f1913abe781b572a920"
         ),
+    ),
+    "hoopoes": _Source(
+        "hoopoe.rda",
+        "Female hoopoes in the Valais, 2002-2017. Swiss Ornithological Institute and University of "
+        "Bern; Schaub and Kery 2022",
+        "mikemeredith/IPMbook",
+        "fa7326032f1dbbb4409c716c8aa5d7e50958a8c4",
+        "data/hoopoe.rda",
+        "5793402da332b309a12b7c6c47d123fb81ca734f37cb4c3ef1393230d530ba8e",
+        _Conversion(
+            "hoopoe.csv",
+            _hoopoes,
+            "91d328544f5c68e7afdca636e5143d9d334a2105c71db8dc46382bec19e099e3",
+        ),
+    ),
+    "hubbard_brook": _HUBBARD_BROOK._replace(
+        conversion=_Conversion(
+            "hubbard_brook_years.csv",
+            partial(_hubbard_brook, of="visits"),
+            "1bb2dfb94d4ce04489be49cf63403026413d779ad79d1b56f4a2f6c9d1283d5a",
+        )
+    ),
+    "hubbard_brook_sites": _HUBBARD_BROOK._replace(
+        conversion=_Conversion(
+            "hubbard_brook_years_sites.csv",
+            partial(_hubbard_brook, of="sites"),
+            "0bff750f788057943e0e6be84c4a1610415b4b279cc934895739f4b6f96cafc3",
+        )
     ),
 }
 

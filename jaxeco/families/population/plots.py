@@ -78,4 +78,4 @@ def risk(fit: FitView, ax: Axes, threshold: Any = None, forecast: Any = None) ->
         risk, colour = (lowest <= each).mean(0), COLOURS[k % len(COLOURS)]
         label = f"{each:g} or fewer"
         ax.plot(future["time"], risk, "o-", clip_on=False, color=colour, label=label, ms=4)
-    _through_time(fit, ax, "chance of having fallen to so few animals")
+    _through_time(fit, ax, "chance of having fallen so low")
