@@ -112,7 +112,26 @@ def poisson_rate(y):
     numpyro.sample("y", dist.Poisson(rate), obs=y)
 
 
+def two_sources():
+    members = {"fish": counts("~ scale(x) + (1|g)"), "birds": cases.model("occupancy")}
+    return je.joint(members | {"more": counts("~ scale(x)")}, ["abundance[scale(x)]"])
+
+
+def population():
+    marks = cases.model("cjs", survival="~ 1", detection="~ 1")
+    return je.integrated_population(
+        {"year": range(1, 9), "count": [52, 49, 66, np.nan, 81, 74, 97, 92]},
+        members={"marks": marks},
+        rates={"s": ("marks.survival", {}), "f": je.Part("~ 1", "log", start=0.5)},
+        survive={("young", "adult"): "s / 2", ("adult", "adult"): "s"},
+        recruit={("adult", "young"): "f", (None, "adult"): 2},
+        error="poisson",
+    )
+
+
 MODELS = {
+    "joint": two_sources,
+    "population": population,
     "crossed": lambda: counts("~ x + (1|g) + (1|h)", priors={"abundance": dist.Cauchy(0, 2)}),
     "slopes": lambda: counts("~ x + (1 + x || g)"),
     "plain": lambda: counts("~ x + factor(h)"),
@@ -180,6 +199,7 @@ FITS = (
     *VARIANTS,
     *("ragged_ar1", "factors", "numpyro", "field", "field_slope", "field_grid"),
     *("walk_unfinished", "males_unfollowed", "traps_time", "traps_dropped"),
+    *("joint", "population"),
 )
 CHECKPOINTS = "slopes_selection", "ragged", "field", "community", "walk"
 CHECKPOINTS += "walk_unfinished", "males_unfollowed"

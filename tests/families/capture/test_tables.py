@@ -27,6 +27,7 @@ def histories(states):
         (je.cjs, "~ sex + (1|time)", 2),
         (je.cjs, "~ I(age > 0)", 5),
         (je.cjs, "~ mass", None),
+        (je.cjs, "~ I(sex == 'F' & age == 0) + (1|time)", "by release"),
         pytest.param(je.multistate, "~ state + sex", 2, marks=pytest.mark.slow),
     ],
 )
@@ -41,6 +42,8 @@ def test_value_and_gradient(family, survival, tables, x64):
         both = jax.jit(jax.value_and_grad(density.loglik, 2), static_argnums=0)
         value, gradient = both(structure, inputs, values, effects)
         found.append(np.append(gradient[:size], value))
-        if not as_is:
+        if not as_is and tables == "by release":
+            assert len(inputs.weights) <= 16 and "sought" in inputs.obs and "sign" not in inputs.obs
+        elif not as_is:
             assert (len(inputs.weights) if "recaptured" in inputs.obs else None) == tables
     np.testing.assert_allclose(*found, rtol=1e-10, atol=1e-9)
