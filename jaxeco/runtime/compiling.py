@@ -28,6 +28,8 @@ _TRIAL_SECONDS = 60
 GPU_OPTIONS = {
     "xla_gpu_enable_command_buffer": "FUSION,CUBLAS,CUBLASLT,CUSTOM_CALL,WHILE,CONDITIONAL",
     "xla_gpu_graph_min_graph_size": 1,
+    # That pass has the host work out a slice's offset in each turn, which no graph can hold.
+    "xla_disable_hlo_passes": "dynamic-slice-annotator",
 }
 _REFUSALS = RuntimeError, ValueError, TypeError
 # What XLA runs through a library, and so cannot put inside a kernel.

@@ -235,7 +235,7 @@ def test_two_sources_of_ovenbirds_match_the_reference(field_data):
         je.lr_test(crossed, fit)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_the_whole_toolkit_works_on_unlike_members_with_a_shared_effect(tmp_path):
     counts = cases.model("nmixture", abundance="~ x + (1|group)", mixture="negbin")
     seen = cases.model("occupancy", occupancy="~ x + (1|group)", link="cloglog")

@@ -119,7 +119,7 @@ def staged():
     return three_stages.model(table, histories, effects=True).sample(), stages
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_three_stages_with_immigration_are_recovered():
     fit, stages = staged()
     assert not fit.warnings
@@ -138,7 +138,7 @@ def matrix(sj, sa, f, imm):
     return np.array([[0, f * sj, f * sj], [sa, 0, 0], [0, sa, sa + imm]])
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_growth_structure_and_elasticities_are_those_of_the_matrix():
     fit, names = staged()[0], list(three_stages.TRUTH)
 
@@ -164,7 +164,7 @@ def test_growth_structure_and_elasticities_are_those_of_the_matrix():
         np.testing.assert_allclose(fit.predict_draws(name, draws=3)[0], value, 1e-5)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_a_forecast_has_whole_animals_new_years_and_scenarios():
     fit = staged()[0]
     usual = fit.forecast(5, 4000)
@@ -176,7 +176,7 @@ def test_a_forecast_has_whole_animals_new_years_and_scenarios():
         usual.sel(stage="subadult")[:, 1:].values,
     )
     sd = fit.draws["posterior"]["marks.survival_sd[time]"].values
-    within = special.logit(after / before).var(1, ddof=1).mean()
+    within = special.logit((after + 0.5) / (before + 1)).var(1, ddof=1).mean()
     assert within == pytest.approx((sd**2).mean() + (1 / (0.21 * before)).mean(), rel=0.1)
     closed = fit.forecast(5, 4000, rates={"imm": 0, "f": "0 * f"})
     assert (closed.sum("stage").diff("time") <= 0).all() and (
@@ -207,7 +207,7 @@ def test_a_forecast_needs_the_covariates_to_come():
         small(**marks("~ mass + time")).mle().forecast(2)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 @pytest.mark.filterwarnings("ignore:.*boundary:jaxeco.FitWarning")
 def test_counts_that_disagree_with_the_members_are_warned_of():
     table, histories, _ = three_stages.simulate(np.random.default_rng(0), immigration=0.2)
@@ -217,7 +217,7 @@ def test_counts_that_disagree_with_the_members_are_warned_of():
         assert fit.gof(60).loc["disagreement", "p_value"] < 0.02
 
 
-@pytest.mark.slow
+@pytest.mark.release
 @pytest.mark.filterwarnings("ignore::jaxeco.FitWarning")
 def test_it_ranks_selects_saves_and_reports(monkeypatch, tmp_path):
     fit, simpler = small().mle(), small(**marks("~ 1")).mle()

@@ -80,7 +80,7 @@ def test_both_layouts_give_the_same_numbers(name, monkeypatch, x64):
         total, gradient = jax.jit(jax.value_and_grad(density.loglik, 2), static_argnums=0)(
             structure, inputs, padded, point.effects
         )
-        statistics = goodness.choose_statistics(spec.family, None)
+        statistics = goodness.choose_statistics(spec, None)
         return [
             total,
             gradient[: len(values)],
