@@ -46,6 +46,7 @@ class Traits(NamedTuple):
     separable: bool = True  # whether units can be collapsed, padded, or split over devices
     portable: bool = True  # whether a saved file can hold all of the model
     heavy: bool = False  # whether a Hessian of even tiny data is worth compiling with care
+    differenced: bool = False  # whether two gradients cost less than a column of the Hessian
 
 
 @dataclass(frozen=True)

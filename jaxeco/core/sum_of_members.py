@@ -98,6 +98,7 @@ class SumOfMembers(Family[Members], Derives[Members]):
             separable=False,
             portable=all(each.portable for each in every),
             heavy=any(each.heavy for each in every),
+            differenced=any(each.differenced for each in every),
         )
 
     def _each(self, data: Members) -> list[tuple[str, Any, Any]]:

@@ -181,6 +181,8 @@ def test_kilometres_are_noticed_and_close_traps_are_not(read):
     close = TRAPS.assign(x=TRAPS["x"] / 10, y=TRAPS["y"] / 10)
     with pytest.warns(je.FitWarning, match="kilometres"):
         je.spatial_capture(read(traps=close.assign(x=close["x"] + 431.72, y=close["y"] + 4410.38)))
+    with pytest.warns(je.FitWarning, match="kilometres"):  # from an origin of their own
+        je.spatial_capture(read(traps=close.assign(x=close["x"] - 1.372, y=close["y"] + 0.815)))
     je.spatial_capture(read(traps=close.assign(x=close["x"] + 431_720.3, y=close["y"] + 4_410_380)))
 
 

@@ -21,7 +21,9 @@ def check_trapping(trapping: Trapping) -> None:
     span, apart = np.ptp(places, axis=0).max(), np.median(nearest(places, places, 2)[0])
     # A national grid in kilometres lies far from its origin, and needs decimals.
     national = places.min() >= 100 and places.max() <= 10_000 and np.mean(places % 0.5 > 0) > 0.5
-    if span < _SMALLEST_ARRAY or apart < (10 if national else 1):
+    # Nobody measures a few metres between traps to the centimetre.
+    fine = np.mean(~np.isclose(places, places.round(1), 0, 1e-6)) > 0.75
+    if span < _SMALLEST_ARRAY or apart < (10 if national else 5 if fine else 1):
         warn(
             "coordinate_units",
             f"The traps are only {apart:.3g} m apart, and span {span:.3g} m. Coordinates are read "

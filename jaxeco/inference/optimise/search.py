@@ -167,7 +167,8 @@ def find_maxima(
     (centre, steps), family = origin(problem, start), problem.spec.family
     work, share = max(problem.spec.gather(_work(problem, integration))), 1.0
     # Second derivatives of large data fill more memory than twice as many gradients take time.
-    second = exact and (work < _LARGE or problem.hardware.dtype == "float32")
+    cheap = work < _LARGE and not family.traits.differenced
+    second = exact and (cheap or problem.hardware.dtype == "float32")
     optimiser = Optimiser(problem, integration, exact=second)
     if starts is None:
         usual = family.traits.starts

@@ -75,7 +75,7 @@ class SpatialCapture(
     chosen: tuple[str, ...] = field(compare=False, repr=False)  # which of those a fit may change
 
     units = "animals"
-    traits = Traits(starts=1, warmup=200)
+    traits = Traits(starts=1, warmup=200, differenced=True)
     resolution = ("buffer", "spacing")
 
     def about(self, data: SpatialRecords) -> About:
