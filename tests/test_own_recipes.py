@@ -23,7 +23,7 @@ pytestmark = pytest.mark.release
 def check(name, data, truth, by_hand):
     """`by_hand` gives the log-likelihood from the natural values, in the order of `truth`."""
     assert len(RECIPES[name].splitlines()) <= 11
-    exec(OPENING + RECIPES[name], names := {"survey": data, "histories": data})
+    exec(OPENING + RECIPES[name], names := {"je": je, "survey": data, "histories": data})
     fit = names["model"].mle()
     rows = [fit.predict(part).dropna().iloc[0] for part in truth]
     assert fit.loglik == pytest.approx(by_hand(*(row["estimate"] for row in rows)), abs=1e-7)
@@ -31,6 +31,7 @@ def check(name, data, truth, by_hand):
         assert abs(row["estimate"] - value) < 3.3 * row["se"], part
     assert fit.model.check(fit.coef, 40)
     assert fit.latent()["estimate"].dropna().between(0, 1 + 1e-9).all()
+    return fit
 
 
 def with_gaps(rng, y):
@@ -80,7 +81,10 @@ def test_false_positives():
         return np.log(total).sum()
 
     truth = {"occupancy": 0.5, "colonization": 0.2, "persistence": 0.8, "detection": 0.6}
-    check("false_positives", je.Survey(y), truth | {"false": 0.1}, by_hand)
+    fit = check("false_positives", je.Survey(y), truth | {"false": 0.1}, by_hand)
+    occupied = fit.latent_total()
+    assert (abs(occupied["estimate"] - np.sum(z, 1).repeat(4)) < 3.3 * occupied["se"]).all()
+    assert np.mean((fit.latent()["estimate"] > 0.5) == np.transpose(z).repeat(4, 1).ravel()) > 0.85
 
 
 def lives(start, move, record, occasions=5):

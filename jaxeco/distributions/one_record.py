@@ -189,6 +189,11 @@ def is_unbounded(given: Any) -> bool:
     return isinstance(given, NMixture)
 
 
+def is_chain(given: Any) -> bool:
+    """Whether it has a latent state at each step of the record, even if those are visits."""
+    return isinstance(given, HMM)
+
+
 def is_absent(given: Any) -> Bool[Array, " states"] | None:
     """Of a chain's states, any that is never left and never recorded, as death is."""
     if not isinstance(given, HMM):

@@ -186,6 +186,8 @@ class CustomSurvey(Custom[SurveyRecords], SurveyFamily):
         return Observed.of(self._arrays(data), data.freq)
 
     def latent_state(self, data: SurveyRecords) -> Latent:
+        if self._state().in_time and not self.layout(data).times:
+            return self._states(data.cells, time="visit")
         cells = data.groups if self._state().in_time else data.cells.units
         return self._states(cells, **site_states.keywords)
 

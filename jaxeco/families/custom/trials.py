@@ -111,7 +111,8 @@ class Trials:
                     f"{_sized(y.shape)}."
                 )
             chances = one_record.posterior(given, y, _A_COUNT, times)
-            if chances is not None and chances.shape[:-1] in ((), (times,)):
+            steps = len(y) if one_record.is_chain(given) else times
+            if chances is not None and chances.shape[:-1] in ((), (steps,)):
                 size = None if one_record.is_unbounded(given) else chances.shape[-1]
                 seen["state"] = OwnState(chances.ndim > 1, size, 0)
             seen["opaque"] = one_record.opaque(given, y)
