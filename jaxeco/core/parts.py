@@ -34,6 +34,7 @@ class Part(NamedTuple):
     # For a chance per unit of time: the times that its cells last, in a form that broadcasts.
     durations: Any = 1.0
     apart: str | None = None  # a factor whose levels must start apart, as hidden classes must
+    unit: str = ""  # of area or length, for a density or a distance
 
     @property
     def grid(self) -> Placement:

@@ -164,6 +164,27 @@ def test_what_cannot_be_shared_is_refused(share, words):
         je.joint(two_surveys(detection="~ w + (1|group)"), share)
 
 
+@pytest.mark.parametrize(
+    ("unit", "part"), [({"area_unit": "ha"}, "density"), ({"distance_unit": "cm"}, "detection")]
+)
+def test_a_level_in_two_units_is_not_shared_but_its_slopes_are(unit, part):
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame(
+        {"line": rng.integers(12, size=60), "distance": abs(rng.normal(0, 30, 60))}
+    )
+    table["x"] = rng.normal(size=12)[table["line"]]
+
+    def member(rows, **options):
+        lines = je.Transects(rows, "line", "line", truncation=120, effort=1, **options)
+        return je.distance_sampling(lines, "~ x", "~ x")
+
+    members = {"a": member(table[table.line < 6]), "b": member(table[table.line >= 6], **unit)}
+    for share in (part, f"{part}[Intercept]"):
+        with pytest.raises(je.DataError, match="the units differ"):
+            je.joint(members, [share])
+    assert f"{part}[x]" in je.joint(members, [f"{part}[x]"]).labels
+
+
 def test_members_keep_their_priors_unless_they_clash():
     members = two_surveys(
         priors={"detection": dist.Normal(0, 1), "occupancy[x]": dist.Normal(1, 1)}

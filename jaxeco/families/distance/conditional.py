@@ -60,7 +60,7 @@ class DetectionFunction(
         if self.key == "uniform":
             return {}
         each, centre = data.by_detection, math.log(arrays.rough_scale(data))
-        return {"detection": Part(LOG, each.cells, each.surveyed, centre)}
+        return {"detection": Part(LOG, each.cells, each.surveyed, centre, unit=data.distance_unit)}
 
     def extras(self, data: DistanceRecords) -> tuple[Extra, ...]:
         extras = [Extra("shape", 3.0, prior=1.0)] if self.key == "hazard" else []

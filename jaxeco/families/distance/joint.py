@@ -78,8 +78,11 @@ class DistanceSampling(
         area = share * (data.area[data.surveyed].sum() or 1)
         density = (np.nansum(self._counts(data)) + 0.5) / area
         return {
-            "density": Part(LOG, data.cells, data.surveyed, math.log(density)),
-            "detection": Part(LOG, data.cells, data.surveyed, math.log(scale)),
+            name: Part(LOG, data.cells, data.surveyed, math.log(centre), unit=unit)
+            for name, centre, unit in (
+                ("density", density, data.area_unit),
+                ("detection", scale, data.distance_unit),
+            )
         }
 
     def extras(self, data: DistanceRecords) -> tuple[Extra, ...]:

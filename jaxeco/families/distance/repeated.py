@@ -99,9 +99,11 @@ class RepeatedDistances(
             self.sampling.parts(data),
         )
         return {
-            "density": Part(LOG, cells.units, surveyed.max(1), own["density"].centre + math.log(2)),
+            "density": own["density"]._replace(
+                cells=cells.units, used=surveyed.max(1), centre=own["density"].centre + math.log(2)
+            ),
             "availability": Part(LOGIT, cells, surveyed),
-            "detection": Part(LOG, cells, surveyed, own["detection"].centre),
+            "detection": own["detection"]._replace(cells=cells, used=surveyed),
         }
 
     def extras(self, data: DistanceRecords) -> tuple[Extra, ...]:

@@ -100,6 +100,18 @@ def _tie(entry: Any, names: _Names) -> Tie:
     return tie
 
 
+def _require_one_unit(tie: Tie, members: Mapping[str, Specification]) -> None:
+    """On the log scale a unit is part of the intercept, and leaves slopes and effects alone."""
+    levels = (x for x in tie if x.kind == "part" or x.name == "Intercept")
+    units = {x: members[x.member].family.parts(members[x.member].data)[x.part].unit for x in levels}
+    if len(set(filter(None, units.values()))) > 1:
+        found = " and ".join(f"{thing} in {unit}" for thing, unit in units.items() if unit)
+        raise DataError(
+            f"share: the units differ, with {found}. Give the members' data the same area_unit or "
+            "distance_unit, or share only the slopes and effects."
+        )
+
+
 def _levels(members: Mapping[str, Specification], thing: Thing) -> tuple[str, ...] | None:
     """The groups of an effect that has any."""
     effects = members[thing.member].predictors[thing.part].effects
@@ -135,6 +147,7 @@ def read_shares(share: Any, members: Mapping[str, Specification]) -> list[Tie]:
     }
     named, kept = {squeezed(each) for each in entries}, []
     for tie in ties:
+        _require_one_unit(tie, members)
         if tie[0].kind != "hyperparameter":
             kept.append(tie)
         elif not all({(x.member, x.part, ""), (x.member, x.part, x.name)} & whole for x in tie):
