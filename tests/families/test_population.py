@@ -66,6 +66,34 @@ def test_a_slip_is_an_error_that_names_it(changes, words):
         small(**changes)
 
 
+def timed(survival="~ 1", **options):
+    seen = 1 * (np.random.default_rng(0).random((60, 6)) < 0.5)
+    histories = je.CaptureHistories(seen[seen[:, :5].any(1)], **options)
+    return {"members": {"marks": je.cjs(histories, survival)}, **rate("marks.survival")}
+
+
+def test_a_monthly_chance_does_not_pass_for_a_yearly_one():
+    months = timed(intervals=[12, 11, 13, 12, 12])
+    with pytest.warns(je.FitWarning, match="'s' is a chance for one unit"):
+        small(**months)
+    small(**months, survive={ADULT: "s ^ 12"})
+    small(**timed("~ time", intervals=[1, 0.9, 1.2, 1, 1]))
+
+
+def test_occasions_that_skip_a_year_are_not_matched_by_their_numbers():
+    with pytest.raises(je.DataError, match="interval of 2 after 2 and of 1 after 1"):
+        small(**timed("~ time", intervals=[1, 2, 1, 1, 1]))
+    small(**timed(intervals=[1, 2, 1, 1, 1]))
+
+
+def test_a_covariate_is_not_filled_in_from_another_of_its_name():
+    rain = np.array([0, 1, 0.3, -1, 0.5, 0.2])
+    marks = timed("~ rain", occasion_covs={"rain": [*rain[:5], np.nan]})
+    small(table=TABLE.assign(rain=rain), **marks)
+    with pytest.raises(je.DataError, match="member's 'rain' is 0, and the table's is 800"):
+        small(table=TABLE.assign(rain=800 + 100 * rain), **marks)
+
+
 @pytest.mark.slow
 def test_a_year_with_no_row_is_one_with_no_count_and_the_order_is_no_matter():
     fits = small().mle(), small(table=TABLE.dropna().iloc[::-1]).mle()
@@ -200,11 +228,13 @@ def test_a_forecast_needs_the_covariates_to_come():
     ).mle(fixed={"f[rain]": 1.0})
     with pytest.raises(je.DataError, match="'rain', which is not known for the times '7'"):
         fit.forecast(2)
+    with pytest.raises(je.DataError, match="no year is among '6'"):
+        fit.forecast(1, newdata={"year": [7], "rain": [1]})
     wet, dry = (fit.forecast(2, newdata={"year": [7], "rain": [x]}).mean("draw") for x in (1, -30))
     assert wet[0] == pytest.approx(dry[0].item(), rel=0.02)
     assert dry[1] / dry[0] == pytest.approx(fit.predict("s")["estimate"].iloc[0], abs=0.02)
     with pytest.raises(je.DataError, match="Make it a random effect"):
-        small(**marks("~ mass + time")).mle().forecast(2)
+        small(**timed("~ time")).mle().forecast(2)
 
 
 @pytest.mark.release

@@ -15,7 +15,7 @@ from jaxeco.families.joint.shares import read_shares
 from jaxeco.families.population import quantities
 from jaxeco.families.population.family import Population
 from jaxeco.families.population.life_cycle import LifeCycle, rates_in
-from jaxeco.families.population.rates import read_rate
+from jaxeco.families.population.rates import read_rate, unconverted
 from jaxeco.families.population.records import PopulationRecords
 from jaxeco.families.shared.registry import CONSTRUCTORS
 from jaxeco.families.shared.users_part import Part
@@ -133,6 +133,8 @@ def integrated_population(
         raise DataError(f"rates: the life cycle does not use {listing(idle)}. Use or remove them.")
     with working("building the model"), recording() as said:
         read = {name: read_rate(name, each, specs, records) for name, each in rates.items()}
+        for finding in unconverted(read, cycle):
+            finding.warn()
         records = replace(records, grids={name: each.grid for name, each in read.items()})
         family = Population(
             cycle, tuple(x.rate for x in read.values()), _counted(counted, cycle), error

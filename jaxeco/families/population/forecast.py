@@ -52,7 +52,7 @@ def _future(name: str, grid: RateGrid, times: pd.Index, new: pd.DataFrame) -> pd
     return pd.DataFrame(columns, times)
 
 
-def _new_rows(newdata: Any, data: PopulationRecords) -> pd.DataFrame:
+def _new_rows(newdata: Any, data: PopulationRecords, times: pd.Index) -> pd.DataFrame:
     if newdata is None:
         return pd.DataFrame()
     table = as_table(newdata).rename(columns=str)
@@ -62,7 +62,13 @@ def _new_rows(newdata: Any, data: PopulationRecords) -> pd.DataFrame:
         raise DataError("forecast: no rate reads a column of newdata. Check them, or leave it out.")
     if table[time].duplicated().any():
         raise DataError(f"newdata: a {time} has two rows. Give each one.")
-    return table.set_index(pd.to_numeric(table.pop(time), errors="coerce"))
+    table = table.set_index(pd.to_numeric(table.pop(time), errors="coerce"))
+    if not table.index.isin(times).any():
+        raise DataError(
+            f"newdata: no {time} is among {listing(times, 4)}, whose rates the forecast uses. The "
+            "step to a time has the rates of the one before it."
+        )
+    return table
 
 
 class _Years:
@@ -126,8 +132,8 @@ def futures(
         choice("rates", name, names): read_arithmetic(each, names, f"rates[{name!r}]")
         for name, each in changes.items()
     }
-    times, new = data.times[-1] + pd.RangeIndex(scenario.steps), _new_rows(scenario.newdata, data)
-    years, values = _Years(spec, points, rng), {}
+    times = data.times[-1] + pd.RangeIndex(scenario.steps)
+    new, years, values = _new_rows(scenario.newdata, data, times), _Years(spec, points, rng), {}
     for each in rates:
         grid = data.grids[each.name]
         values[each.name] = years.rate(each, grid, _future(each.name, grid, times, new))

@@ -63,10 +63,12 @@ def evaluate(arithmetic: Arithmetic, rates: Arrays) -> Any:
     return getattr(array_module(*arguments) if name in _FUNCTIONS else operator, name)(*arguments)
 
 
-def rates_in(arithmetic: Arithmetic) -> Iterator[str]:
+def rates_in(arithmetic: Arithmetic, under: str | None = None) -> Iterator[str]:
+    """All of them, or those inside the operation `under`."""
     if isinstance(arithmetic, tuple):
-        yield from (name for each in arithmetic[1:] for name in rates_in(each))
-    elif isinstance(arithmetic, str):
+        under = None if arithmetic[0] == under else under
+        yield from (name for each in arithmetic[1:] for name in rates_in(each, under))
+    elif isinstance(arithmetic, str) and under is None:
         yield arithmetic
 
 

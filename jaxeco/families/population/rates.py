@@ -1,6 +1,9 @@
 """Each rate of a life cycle: a member's part at given covariates, or a formula of its own."""
 
-from collections.abc import Mapping
+import math
+import numbers
+from collections.abc import Iterator, Mapping
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import jax
@@ -14,14 +17,17 @@ from jaxeco.core.specification import Specification
 from jaxeco.core.sum_of_members import qualified
 from jaxeco.data.cells import Cells
 from jaxeco.effects.effect import array_module
-from jaxeco.errors import DataError, choice, listing, nearest
+from jaxeco.errors import DataError, Finding, choice, listing, nearest
 from jaxeco.families.joint.pooling import Source
 from jaxeco.families.joint.shares import Thing, Tie
+from jaxeco.families.population.life_cycle import LifeCycle, rates_in
 from jaxeco.families.population.records import PopulationRecords, RateGrid
 from jaxeco.families.shared.users_part import Part, centre_of
 from jaxeco.formula.encoding import Encoding
 from jaxeco.io.names import find_column, label
 from jaxeco.runtime.hosts import alone
+
+_UNEVEN = 1.7  # a ratio of two intervals that late and early field seasons do not explain
 
 
 class Rate(NamedTuple):
@@ -51,6 +57,7 @@ class ReadRate(NamedTuple):
     grid: RateGrid
     source: Source
     tie: Tie | None
+    step: float = 1.0  # how many of the rate's own units of time lie between two of the table's
 
 
 def _require_known(name: str, grid: RateGrid, records: PopulationRecords, cure: str) -> None:
@@ -90,6 +97,13 @@ def _time_column(cells: Cells, time: str) -> str | None:
     return next((x for x in reached if find_column(x, cells.out_of_reach, "rates") is None), None)
 
 
+def _alike(one: Any, other: Any) -> bool:
+    """But for rounding."""
+    if isinstance(one, numbers.Real) and isinstance(other, numbers.Real):
+        return math.isclose(one, other, rel_tol=0.01, abs_tol=0.01)
+    return label(one) == label(other)
+
+
 class _Borrowing:
     """A member's part, at the population's times."""
 
@@ -101,7 +115,9 @@ class _Borrowing:
             records,
             spec.predictors[part],
         )
-        self.cells = self.predictor.encoding.resolved(spec.family.parts(spec.data)[part].cells)
+        own = spec.family.parts(spec.data)[part]
+        self.cells = self.predictor.encoding.resolved(own.cells)
+        self.durations = np.broadcast_to(own.durations, own.cells.shape).ravel()
         self.time, self.times = _time_column(self.cells, records.time), [*map(label, records.times)]
         self.labels = None
         if self.time is not None:
@@ -117,11 +133,33 @@ class _Borrowing:
             return None
         values = values[~values.index.duplicated()].reindex(self.times).set_axis(self.records.times)
         own = find_column(column, list(self.records.table), self.where)
-        return (
-            values
-            if own is None or values.notna().all()
-            else values.astype(object).fillna(self.records.table[own]).infer_objects()
-        )
+        if own is None or values.notna().all():
+            return values
+        table = self.records.table[own]
+        both = values.notna() & table.notna()
+        for time in (x for x in values.index[both] if not _alike(values[x], table[x])):
+            raise DataError(
+                f"{self.where}: in {self.records.time} {time} the member's {column!r} is "
+                f"{label(values[time])}, and the table's is {label(table[time])}. That fills "
+                "in the times that the member lacks, so make them agree, or rename one."
+            )
+        return values.astype(object).fillna(table).infer_objects()
+
+    def step(self, member: str, *, read: bool) -> float:
+        """The member's interval between two times in a row, or 1 if its labels do not say."""
+        if self.labels is None:
+            return 1.0
+        lengths = pd.Series(self.durations, self.labels).groupby(level=0).max()
+        lengths = lengths[[x for x, y in pairwise(self.times) if {x, y} <= {*lengths.index}]]
+        even = lengths.max() <= _UNEVEN * lengths.min()
+        if read and len(lengths) and not even:
+            raise DataError(
+                f"{self.where}: {member!r} has an interval of {lengths.max():g} after "
+                f"{lengths.idxmax()} and of {lengths.min():g} after {lengths.idxmin()}, but by "
+                f"their labels each is one {self.records.time}. Label its occasions with the times "
+                "at which they were, with empty ones for any that it lacks."
+            )
+        return float(lengths.median()) if even else 1.0
 
     def require_times(self, member: str, *, read: bool) -> None:
         """A member that reads the time needs them all. Any other must not plainly mean them."""
@@ -218,9 +256,21 @@ def _borrowed(
     effects = [[each.name for each in own] for _, own in kept]
     read = predictor.holds, predictor.encoding.coefficients, effects
     source = Source(encoding, rate.part(grid), np.ones(0), *read, borrows=True)
-    return ReadRate(
-        rate, grid, source, (Thing(member, "part", part, ""), Thing("", "part", name, ""))
-    )
+    tie = Thing(member, "part", part, ""), Thing("", "part", name, "")
+    return ReadRate(rate, grid, source, tie, of.step(member, read=timed))
+
+
+def unconverted(read: Mapping[str, ReadRate], cycle: LifeCycle) -> Iterator[Finding]:
+    """Of rates in another unit of time than the table's, which the life cycle takes as they are."""
+    powered = {x for each in (*cycle.survive, *cycle.recruit) for x in rates_in(each.value, "pow")}
+    for name, each in read.items():
+        if name not in powered and max(each.step, 1 / each.step) > _UNEVEN:
+            yield Finding(
+                "formula_reading",
+                f"The rate {name!r} is a chance for one unit of its member's time, and that member "
+                f"has {each.step:g} of them between two times. Write {name} ^ {each.step:g} in the "
+                "life cycle, or give the member intervals in the table's unit.",
+            )
 
 
 def read_rate(
