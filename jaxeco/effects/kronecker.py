@@ -32,6 +32,23 @@ class Kronecker(NamedTuple):
     def transposed(self, g: Vectors) -> Vectors:
         return (self.scales * _times(self.outer.T, self.inner.T, g).T).T
 
+    def around(self, sparse: Any) -> Float[np.ndarray, "levels levels"]:
+        """T' S T, for a SciPy matrix S. With S_ac its blocks, of which few have entries, that is
+        sum_ac (F[a]' F[c]) kron (G' S_ac G), scaled on both sides."""
+        outer, inner, entries = self.outer, self.inner, sparse.tocoo()
+        if inner.size == 1:
+            return (whole := outer * inner * self.scales).T @ (sparse @ whole)
+        (a, b), (c, d) = (np.divmod(each, len(inner)) for each in entries.coords)
+        pairs, at = np.unique(a * len(outer) + c, return_inverse=True)
+        blocks = np.zeros((len(pairs), *inner.shape))
+        blocks[at, b, d] = entries.data
+        left, right = (outer[each].T for each in np.divmod(pairs, len(outer)))
+        within = np.ascontiguousarray((inner.T @ blocks @ inner).swapaxes(0, 1))
+        result = ((left[:, None] * right)[:, None] @ within).reshape(self.size, self.size)
+        result *= self.scales
+        result *= np.reshape(self.scales, (-1, 1))
+        return result
+
     def dot(self, matrix: Float[np.ndarray, "levels levels"]) -> float:
         """The sum of the two matrices' products, entry by entry."""
         split = matrix.reshape(len(self.outer), len(self.inner), len(self.outer), len(self.inner))

@@ -12,6 +12,7 @@ _MAX_STEPS = 200
 _NOISE = 1e-4  # in f, from large terms that cancel, or a family's own quadrature
 _LONGEST_STEP = 3.0  # in a predictor
 _CONTRACTION = 0.03  # of one step to the next, for an older curvature to be worth keeping
+_DEAR = 500  # dense effects, past which a new curvature costs ever more steps
 
 
 class ConditionalMode(NamedTuple):
@@ -63,6 +64,8 @@ def _newton(
     rounded, exact = eps**0.3, False
     # With few slots and little algebra, a curvature costs hardly more than a gradient does.
     cheap = integrand.slots.reach <= 2 and not integrand.noise and effects.shape[1] <= 40
+    dense = len(integrand.algebra.mixed) if effects.wide else 0
+    slowest = _CONTRACTION ** (_DEAR / max(dense, _DEAR))
     z, precision = (step.ravel(), None) if last is None else (last.z, last.precision)
     best, size, curvature = np.full(len(step), -np.inf), np.inf, last is None or cheap
     for _ in range(_MAX_STEPS):
@@ -93,7 +96,7 @@ def _newton(
             return ConditionalMode(z, logdensity, at, precision) if precision.concave else None
         # The next step should be the last, or this one gained too little.
         rate = size / before if before < np.inf else size
-        curvature = bool(size * rate < tolerance or rate > _CONTRACTION or cheap)
+        curvature = bool(size * rate < tolerance or rate > slowest or cheap)
         moves = effects.blocked(np.abs(transform(step.ravel())) * effects.sway).max(
             1, keepdims=True
         )

@@ -35,6 +35,7 @@ from jaxeco.runtime.blas import usual_threads
 
 _LARGE = 1_500  # effects in a dense rest that gains from several cores
 _FEW = 8  # levels that a transform may mix and still count as sparse
+_STENCIL = 25  # entries in a row, where only the neighbouring nodes of a field are coupled
 
 
 class SplitTransform(NamedTuple):
@@ -54,6 +55,14 @@ class SplitTransform(NamedTuple):
         for each, at in self.pieces():
             x[at] = each.transposed(x[at]) if transposed else each(x[at])
         return x
+
+    def around(self, rest: Sparse) -> Float[np.ndarray, "rest rest"]:
+        """T' S T with the dense T, for a symmetric S that begins with the mixed levels."""
+        size = rest.shape[0]
+        if [each.size for each in self.dense] == [size] and rest.nnz <= _STENCIL * size:
+            return self.dense[0].around(rest)
+        half = self.mix(rest.toarray(), transposed=True)
+        return self.mix(np.ascontiguousarray(half.T), transposed=True)
 
     def __call__(self, z: Vectors) -> Vectors:
         b = self.sparse @ z
@@ -157,8 +166,7 @@ class Elimination:
             matrices = with_data(each.pattern, multipliers), with_data(each.transposed, multipliers)
             self._rounds.append((each, pivots, *matrices))
         self._schur = with_data(order.rest_pattern, entries[order.rest_entries])
-        half = transform.mix(self._schur.toarray(), transposed=True)
-        precision = transform.mix(np.ascontiguousarray(half.T), transposed=True)
+        precision = transform.around(self._schur)
         precision[np.diag_indices(len(plan.mixed))] += 1 + ridge
         with self._threads():
             self._lower = cholesky(precision.T, lower=True, overwrite_a=True, check_finite=False)

@@ -4,6 +4,7 @@ from scipy import sparse
 
 import jaxeco as je
 from jaxeco.effects.grouped import Cholesky, Scale
+from jaxeco.effects.kronecker import Kronecker
 from jaxeco.effects.temporal import Recursion
 from jaxeco.inference.marginal.elimination import Eliminating
 from jaxeco.inference.marginal.marginal import Integration, Marginal
@@ -69,3 +70,18 @@ def test_thousands_of_crossed_effects(tmp_path):
     fit.save(tmp_path / "fit.nc")
     np.testing.assert_allclose(je.load(tmp_path / "fit.nc").random_effects(), fit.random_effects())
     assert fit.latent_total(draws=32)["estimate"].item() == pytest.approx(fit.data.y.sum())
+
+
+@pytest.mark.parametrize(("outer", "inner"), [(7, 1), (4, 5)])
+def test_a_kronecker_product_around_a_sparse_matrix_is_the_dense_product(outer, inner):
+    rng, size = np.random.default_rng(0), outer * inner
+    f, g, scales = (
+        rng.normal(size=(outer, outer)),
+        rng.normal(size=(inner, inner)),
+        rng.random(size),
+    )
+    matrix = rng.normal(size=(size, size)) * (rng.random((size, size)) < 0.2)
+    g = g if inner > 1 else np.ones((1, 1))
+    whole = np.kron(f, g) * scales
+    found = Kronecker(f, scales, g).around(sparse.csr_array(matrix))
+    np.testing.assert_allclose(found, whole.T @ matrix @ whole, atol=1e-12)
