@@ -5,14 +5,17 @@
 A population of yearlings, subadults and adults, with immigrants, is simulated animal by animal,
 with no help from jaxeco. Its total is counted, some of its young and adults are marked, and some
 broods are counted. Two rows break the model's assumptions, and there it should cover or warn.
+The command fails if clearly over 5% of intervals miss unwarned, or of sound fits warn.
 """
 
 import argparse
+import sys
 import warnings
 
 import numpy as np
 import pandas as pd
 from scipy.special import expit, logit
+from scipy.stats import binom
 
 import jaxeco as je
 
@@ -89,6 +92,8 @@ SETTINGS = {
     "immigration left out": ({"immigration": 0.2}, {"immigrants": False}, False),
 }
 ALARMS = ("small_population", "disagreement")
+SOUND = tuple(SETTINGS)[:2]
+FALSE_ALARM = 0.01 / 26  # for each of the intervals and the sound rows' warnings
 
 
 def study(name, replicates):
@@ -109,6 +114,7 @@ def main():
     parser.add_argument("--only", nargs="+", choices=list(SETTINGS), default=list(SETTINGS))
     given = parser.parse_args()
     warnings.simplefilter("ignore", je.FitWarning)
+    flagged = False
     for name in given.only:
         table = study(name, given.replicates)
         honest = table.drop(columns="warned").apply(lambda x, t=table: (x | t["warned"]).mean())
@@ -118,7 +124,10 @@ def main():
             f"covers or warns: {honest.min():.2f}",
             flush=True,
         )
+        failures = [1 - honest.min(), table["warned"].mean() * (name in SOUND)]
+        flagged |= binom.sf(round(max(failures) * len(table)) - 1, len(table), 0.05) < FALSE_ALARM
+    return int(flagged)
 
 
 if __name__ == "__main__":
-    main()
+    sys.exit(main())
