@@ -198,10 +198,12 @@ def main():
     else:
         write("sound", "work", "precision", "largest difference from the CPU, in SEs", heading=True)
     names, rows = [x for x in names if not given.only or str(x) in given.only], []
+    # New processes give the memory back. With over one task each, Python's executor can hang.
     with ProcessPoolExecutor(
-        given.workers, multiprocessing.get_context("spawn"), max_tasks_per_child=6
+        given.workers, multiprocessing.get_context("spawn"), max_tasks_per_child=1
     ) as pool:
-        for some in pool.map(functools.partial(_rows, task, began + 0.55 * allowed), names):
+        in_time = functools.partial(_rows, task, began + 0.55 * allowed)
+        for some in pool.map(in_time, names, chunksize=3):
             for sound, *cells in some:
                 write("yes" if sound else "NO", *cells)
             rows += some
