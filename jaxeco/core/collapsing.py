@@ -50,9 +50,8 @@ def distinct_units(spec: Specification) -> Kinds | None:
         return None
     kind = _kinds(arrays, units)
     first = np.unique(kind, return_index=True)[1]
-    if 2 * len(first) > units or not all(np.array_equal(x[first][kind], x) for x in arrays):
-        return None
-    return Kinds(first, kind)
+    alike = (np.array_equal(x[first][kind], x, equal_nan=True) for x in arrays)
+    return Kinds(first, kind) if 2 * len(first) <= units and all(alike) else None
 
 
 def in_pieces(spec: Specification) -> Specification | None:
