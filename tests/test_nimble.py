@@ -65,6 +65,7 @@ def test_matches_nimble_ecology(name):
     assert list(simulator) == ["key", *list(inspect.signature(density).parameters)[1:-1]]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", NAMES)
 def test_sums_to_one_and_matches_its_simulator(name):
     arguments, space = small_model(name)
