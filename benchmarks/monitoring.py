@@ -3,7 +3,8 @@
     JAXECO_DATA=folder python -m benchmarks.monitoring [NAME ...]
 
 Times are CPU seconds on one core. Both sides choose their own starts, and the samplers count their
-warm-up. R needs the packages unmarked, spAbundance and posterior.
+warm-up. R needs the packages unmarked, spAbundance and posterior. For the wagtails unmarked leaves
+the counts' factorials out of its log-likelihood, which is therefore higher by 110.98.
 """
 
 import argparse
