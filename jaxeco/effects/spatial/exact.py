@@ -33,10 +33,11 @@ class Tabulated(Transform):
         return self.factors.coefficients.shape[1]
 
     def __call__(self, theta: Theta, z: ByLevel) -> ByLevel:
-        def times(stack: Float[Any, "k levels levels"]) -> Float[Any, "k ... levels"]:
-            xp, rows = array_module(stack, z), z.reshape(-1, self.size).astype(stack.dtype)
-            flat = stack.reshape(-1, self.size) @ (rows[0] if len(rows) == 1 else rows.T)
-            return xp.swapaxes(flat.reshape(len(stack), self.size, -1), 1, 2).reshape(-1, *z.shape)
+        def times(factor: Float[Any, "levels levels"]) -> ByLevel:
+            xp, rows = array_module(factor, z), z.reshape(-1, self.size).astype(factor.dtype)
+            if len(rows) > 2:  # a product of matrices begins by copying them
+                return (rows @ factor.T).reshape(z.shape)
+            return xp.stack([factor @ row for row in rows]).reshape(z.shape)
 
         return theta[..., :1] * self.factors.apply(
             times, theta[1] if theta.ndim == 1 else theta[..., 1:]

@@ -30,24 +30,32 @@ class Lookup(NamedTuple):
     def apply(self, function: Callable[[Any], Any], length: Float[Any, "..."]) -> Any:
         """A linear function of the array at this range. Only the host takes several ranges.
 
-        `function` takes a stack of the coefficients, and puts that axis first in its result.
+        A program blends the array and its slope in the range first, which reads the table once
+        and is twice as fast. It has the first derivative in the range, and no higher ones.
         """
         xp, last = array_module(length), len(self.coefficients) - 3
         position = xp.clip((xp.log(length + 1e-300) - self.first) / _STEP, 0, last)
         segment = xp.minimum(xp.floor(xp.nan_to_num(position)), last - 1).astype(int)
-        weights = xp.stack(cubic_weights(position - segment))
         if xp is jnp:
-            four = jax.lax.dynamic_slice_in_dim(self.coefficients, segment, 4)
-            return jnp.tensordot(weights, function(four), 1)
+            four = [jnp.asarray(self.coefficients)[segment + k] for k in range(4)]
+
+            def blend(share: jax.Array) -> jax.Array:
+                pairs = zip(cubic_weights(share), four, strict=True)
+                return sum(weight.astype(each.dtype) * each for weight, each in pairs)  # type: ignore[return-value]
+
+            still = jax.lax.stop_gradient(position)
+            array, slope = jax.jvp(blend, (still - segment,), (jnp.ones_like(still),))
+            return function(array) + (position - still) * jax.lax.stop_gradient(function(slope))
+        weights = np.stack(cubic_weights(position - segment))
         found, knots = 0, segment + np.arange(4).reshape(4, *[1] * segment.ndim)
         for knot in range(knots.min(), knots.max() + 1):
-            found += (weights * (knots == knot)).sum(0) * function(self.coefficients[knot, None])[0]
+            found += (weights * (knots == knot)).sum(0) * function(self.coefficients[knot])
         return found
 
     def at(self, length: Float[Any, "..."]) -> Float[Any, "..."]:
         """The array itself, after the axes of `length`."""
         shape = (*length.shape, *[1] * (self.coefficients.ndim - 1)) if length.ndim else ()
-        return self.apply(lambda stack: stack, length.reshape(shape))
+        return self.apply(lambda array: array, length.reshape(shape))
 
 
 def ranges_between(short: float, long: float) -> Float[np.ndarray, " ranges"]:
