@@ -95,11 +95,16 @@ def values_of(structure: Structure, inputs: Inputs, unconstrained: Vector) -> Ve
     return jnp.where(inputs.free, values, inputs.held)
 
 
-def extras_of(structure: Structure, inputs: Inputs, values: Vector) -> dict[str, Array]:
+def extras_of(
+    structure: Structure, inputs: Inputs, values: Vector, nuisance: Array | None = None
+) -> dict[str, Array]:
     size, extras = sum(math.prod(shape) for _, shape in structure.extras), {}
     flat = jax.lax.dynamic_slice(values, [inputs.extras], [size]).astype(inputs.weights.dtype)
     for name, shape in structure.extras:
         extras[name], flat = flat[: math.prod(shape)].reshape(shape), flat[math.prod(shape) :]
+    if structure.nuisance is not None:
+        given = jnp.zeros(structure.nuisance) if nuisance is None else nuisance
+        extras["nuisance"] = given.reshape(structure.nuisance).astype(inputs.weights.dtype)
     return extras
 
 
@@ -133,10 +138,7 @@ def loglik_terms(
                 fixed[name] = jnp.broadcast_to(
                     inputs.designs[name].predictor(coefficients, None), shape
                 )
-    extras = extras_of(structure, inputs, values)
-    if structure.nuisance is not None:
-        given = jnp.zeros(structure.nuisance) if nuisance is None else nuisance
-        extras["nuisance"] = given.reshape(structure.nuisance).astype(dtype)
+    extras = extras_of(structure, inputs, values, nuisance)
     return terms_given(structure, inputs, eta, fixed, extras)
 
 

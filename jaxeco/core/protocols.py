@@ -51,6 +51,19 @@ class Mirrored(Protocol):
 
 
 @runtime_checkable
+class Factored(Protocol):
+    """A family whose nuisance, if it has any, adds scores' @ loadings to its part `state`."""
+
+    state: str
+
+    @abstractmethod
+    def scores_and_loadings(
+        self, extras: Arrays, shared: Any
+    ) -> tuple[Float[Any, "... factors sites"], Float[Any, "... factors units"]]:
+        """In NumPy or JAX, from the shared arrays."""
+
+
+@runtime_checkable
 class Constrained(Protocol[In]):
     @abstractmethod
     def constraints(self, eta: Arrays, extras: Arrays, data: In) -> Float[np.ndarray, " margins"]:

@@ -66,12 +66,15 @@ class Factors:
         z = self.normals(extras)[0]
         return scores.at_sites(arrays, extras, z) if arrays else z
 
+    def with_loadings(self, extras: Arrays, arrays: Any) -> tuple[Any, Any]:
+        return self._scores(extras, arrays), self.normals(extras)[1]
+
     def in_program(
         self, extras: Arrays, arrays: Any, species: Int[Array, " units"]
     ) -> Float[Array, "sites units"]:
         """What they add to the predictor."""
-        by_site, loadings = self._scores(extras, arrays), self.normals(extras)[1][:, species]
-        return jnp.matmul(by_site.T, loadings, precision=jax.lax.Precision.HIGHEST)
+        by_site, loadings = self.with_loadings(extras, arrays)
+        return jnp.matmul(by_site.T, loadings[:, species], precision=jax.lax.Precision.HIGHEST)
 
     def on_host(self, extras: Arrays) -> Float[np.ndarray, "species sites"]:
         return self.normals(extras)[1].T @ self._scores(extras, self.arrays)

@@ -17,7 +17,7 @@ from jaxeco.core.fitted import Fitted
 from jaxeco.core.links import LOG, LOGIT, Link
 from jaxeco.core.observed import Observed, PerVisit, Shared
 from jaxeco.core.parts import Arrays, Extra, Part
-from jaxeco.core.protocols import Derives, Statistic
+from jaxeco.core.protocols import Derives, Factored, Statistic
 from jaxeco.core.quantities import Quantity, Simulated, Variable
 from jaxeco.data.cells import Cells
 from jaxeco.data.survey.records import SurveyRecords
@@ -45,13 +45,14 @@ class SpeciesDetections(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Community(Multispecies, Derives[SurveyRecords]):
+class Community(Multispecies, Derives[SurveyRecords], Factored):
     link: str
     pool: int | None
     factors: Factors | None
     listed: int  # species in the user's survey; the rest of the pool follows them
     unknown_sites: tuple[int, ...] = ()  # never surveyed, and without their covariates
 
+    state = "occupancy"
     traits = Traits(warmup=500)
 
     def about(self, data: SurveyRecords) -> About:
@@ -81,6 +82,10 @@ class Community(Multispecies, Derives[SurveyRecords]):
 
     def nuisance(self, data: SurveyRecords) -> tuple[int, int] | None:
         return self.factors.nuisance(data.cells.dims[0]) if self.factors else None
+
+    def scores_and_loadings(self, extras: Arrays, shared: Any) -> tuple[Any, Any]:
+        assert self.factors is not None
+        return self.factors.with_loadings(extras, shared.get("scores"))
 
     def observe(self, data: SurveyRecords) -> Observed:
         unseen = 1.0 - was_seen(data)

@@ -16,7 +16,14 @@ from jaxeco.core.family import Traits
 from jaxeco.core.fitted import Dispersion, Fitted
 from jaxeco.core.observed import Observed, Shared, VisitList, assemble
 from jaxeco.core.parts import Arrays, Extra, Part
-from jaxeco.core.protocols import DependentStates, Derives, LatentStates, SparseChiSquare, Statistic
+from jaxeco.core.protocols import (
+    DependentStates,
+    Derives,
+    Factored,
+    LatentStates,
+    SparseChiSquare,
+    Statistic,
+)
 from jaxeco.core.quantities import Latent, Quantity, Response, Simulated, Variable
 from jaxeco.data.cells import Cells, Column
 from jaxeco.data.survey.records import SurveyRecords
@@ -43,7 +50,7 @@ class SpeciesArrays(NamedTuple):
 
 
 @dataclass(frozen=True)
-class OfSpecies(MeanSimulator[Data], Derives[Data], BySample):
+class OfSpecies(MeanSimulator[Data], Derives[Data], BySample, Factored):
     family: Any  # a `Family`, and a `Simulator`
     arrays: type  # its named tuple
     count: int
@@ -88,6 +95,10 @@ class OfSpecies(MeanSimulator[Data], Derives[Data], BySample):
 
     def nuisance(self, data: Data) -> tuple[int, int] | None:
         return self.factors.nuisance(self.response(data).cells.dims[1]) if self.factors else None
+
+    def scores_and_loadings(self, extras: Arrays, shared: Any) -> tuple[Any, Any]:
+        assert self.factors is not None
+        return self.factors.with_loadings(extras, shared.get("scores"))
 
     def observe(self, data: Data) -> Observed:
         own: Observed = self.family.observe(stacked(data))

@@ -31,11 +31,13 @@ from jaxtyping import Bool, Float
 
 from jaxeco.core.density import Inputs, Structure
 from jaxeco.core.random_effects import spans
+from jaxeco.core.specification import Specification
 from jaxeco.effects.effect import Effect, Transform, array_module, take
 from jaxeco.effects.spatial.exact import Tabulated
 from jaxeco.inference.marginal.conditional import conditional_mode, mode_slopes
 from jaxeco.inference.marginal.integrand import Integrand
 from jaxeco.inference.marginal.likelihood import Likelihood
+from jaxeco.inference.mcmc.confounding import Confounding, confounding
 from jaxeco.inference.problem import Problem
 from jaxeco.runtime import algebra
 
@@ -64,6 +66,17 @@ class Reparameterisation(NamedTuple):
     slopes: Float[Any, "n effects"]
     root: Float[Any, "blocks width #width"]  # R, or its diagonal
     effects: tuple[_Factored | _Scaled, ...]
+    confounding: Confounding | None = None
+
+    def giving_way(self, spec: Specification) -> "Reparameterisation":
+        """To any site factors."""
+        gains = [
+            each.information / (1 + each.information) / np.maximum(each.scales, 1e-100)
+            if isinstance(each, _Scaled)
+            else np.zeros(len(each.root))
+            for each in self.effects
+        ]
+        return self._replace(confounding=confounding(spec, np.concatenate(gains)))
 
 
 def _solve_triangular(matrix: Any, vector: Any, *, lower: bool) -> Any:
@@ -97,12 +110,13 @@ def standard_effects(
     unconstrained: Float[Any, "... n"],
     values: Float[Any, "... n"],
     e: Float[Any, "... blocks width"],
+    shift: Float[Any, "... effects"] | float = 0.0,
 ) -> tuple[Float[Any, "... effects"], Float[Any, "..."]]:
     """z, and the log Jacobian up to a constant. NumPy or JAX."""
     assert inputs.blocks is not None
     xp = array_module(unconstrained)
     moved = xp.where(given.linear, values, xp.where(inputs.free, unconstrained, given.centre))
-    mean = given.mean + (moved - given.centre) @ given.slopes
+    mean = given.mean + (moved - given.centre) @ given.slopes + shift
     if given.root.shape[-1] == 1:
         noise = given.root[..., 0] * e
     else:

@@ -50,7 +50,13 @@ class Target:
         if given is not None:
             shape = given.root.shape[:2]
             e, rest = rest[: math.prod(shape)].reshape(shape), rest[math.prod(shape) :]
-            z, log_jacobian = standard_effects(structure, inputs, given, unconstrained, values, e)
+            shift: Any = 0.0
+            if given.confounding is not None:
+                extras = density.extras_of(structure, inputs, values, rest)
+                shift = given.confounding.shift(structure.family, extras, inputs.shared)
+            z, log_jacobian = standard_effects(
+                structure, inputs, given, unconstrained, values, e, shift
+            )
             prior += log_jacobian - (z**2).sum() / 2
             effects = density.effects_of(structure, inputs, values, z)
         terms, study = density.loglik_terms(structure, inputs, values, effects, rest)
@@ -111,9 +117,12 @@ def points(
         for first in range(0, x.shape[1], step):
             at = np.s_[:, first : first + step]
             arrays = inputs._replace(free=free[at]), given, unconstrained[at], values[at], e[at]
-            effects[at] = spec.effects_from(
-                values[at], standard_effects(problem.structure, *arrays)[0]
-            )
+            shift: Any = 0.0
+            if given.confounding is not None:
+                extras = spec.extras_at(Point(values[at], None, rest[at]))
+                shift = given.confounding.shift(spec.family, extras, spec.observed.shared)
+            z = standard_effects(problem.structure, *arrays, shift)[0]
+            effects[at] = spec.effects_from(values[at], z)
     return Point(
         values[..., : spec.parameters.size], effects, None if spec.nuisance is None else rest
     )
