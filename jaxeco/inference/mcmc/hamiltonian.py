@@ -1,19 +1,23 @@
 """BlackJAX's NUTS and ChEES-HMC, in the preconditioner's whitened coordinates z."""
 
+import functools
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, UInt32
+from jaxtyping import Array, Float, Int, UInt32
 
 from jaxeco.inference.mcmc import rotation
-from jaxeco.inference.mcmc.preconditioner import MAX_DENSE, Preconditioner
+from jaxeco.inference.mcmc.preconditioner import Preconditioner
 from jaxeco.inference.mcmc.transition import Info, LogDensity, State, StepInputs
 from jaxeco.runtime.programs import Program
 
 MAX_DEPTH = 10
+# ChEES's. The longest jittered trajectory that does best on a standard normal is about 2.25.
+_FIRST_STEP, _FIRST_LENGTH = 0.1, 2.25
 
 
 def _hmc_step(
@@ -81,6 +85,12 @@ class Nuts:
         return state, Info(rate - given.settings, stats)
 
 
+def _jitter(iteration: Array) -> Array:
+    from blackjax.mcmc import dynamic_hmc
+
+    return dynamic_hmc.halton_sequence(iteration % 2**20, 20)
+
+
 @dataclass(frozen=True)
 class Chees:
     """HMC with a jittered length that all chains share, so that vectorised chains never wait.
@@ -90,13 +100,30 @@ class Chees:
 
     logdensity_fn: LogDensity
 
-    def step(self, state: State, given: StepInputs) -> tuple[State, Info]:
-        from blackjax.mcmc import dynamic_hmc, hmc
+    def move(self, state: State, given: StepInputs) -> tuple[State, Any]:
+        from blackjax.mcmc import hmc
 
-        jitter = dynamic_hmc.halton_sequence(given.iteration % 2**20, 20)
-        length = jnp.ceil(jitter * given.sizes[1]).astype(int).clip(1)
-        state, info = _hmc_step(self.logdensity_fn, state, given, hmc.build_kernel(), length)
+        length = jnp.ceil(_jitter(given.iteration) * given.sizes[1]).astype(int).clip(1)
+        return _hmc_step(self.logdensity_fn, state, given, hmc.build_kernel(), length)
+
+    def step(self, state: State, given: StepInputs) -> tuple[State, Info]:
+        state, info = self.move(state, given)
         return state, Info(jnp.zeros(2), _stats(info, given))
+
+
+def _adaptation() -> tuple[Any, Callable[..., Any]]:
+    """ChEES's first state, and its update (Hoffman, Radul and Sountsov 2021)."""
+    import optax
+    from blackjax.adaptation import chees_adaptation as chees
+
+    adam, rate = optax.adam(0.25, b1=0, b2=0.95), chees.OPTIMAL_TARGET_ACCEPTANCE_RATE
+    init, update = chees.base(_jitter, lambda i: i + 1, adam, rate, 0.5, 2**MAX_DEPTH)
+    return init(jnp.zeros((), int), _FIRST_STEP)._replace(trajectory_length=_FIRST_LENGTH), update
+
+
+@functools.partial(Program, brief=lambda static: True)
+def untuned(static: None) -> Any:
+    return _adaptation()[0]
 
 
 @Program
@@ -106,31 +133,29 @@ def tune_chees(
     seed: UInt32[Array, "2"],
     preconditioner: Preconditioner,
     data: Any,
-) -> tuple[Array, Array, Array]:
-    """Warm all chains up together. Gives their positions, a rescaling of z, and the two sizes."""
-    import blackjax
-    import optax
-    from blackjax.adaptation.base import get_filter_adapt_info_fn
+    tuning: Any = None,
+    last: Int[Array, ""] | float = math.inf,
+) -> tuple[Array, Any]:
+    """Warm all chains up together, from where `tuning` stands to `last` or to the end."""
+    (logdensity_fn, warmup), (fresh, update) = static, _adaptation()
+    key, sampler = jax.random.wrap_key_data(seed, impl="threefry2x32"), Chees(logdensity_fn)
 
-    logdensity_fn, warmup = static
+    def step(i: Array, carry: tuple[Array, Any]) -> tuple[Array, Any]:
+        positions, tuning = carry
+        sizes = jnp.stack([tuning.step_size, tuning.trajectory_length / tuning.step_size])
 
-    def logdensity(z: Array) -> Array:
-        idle = jnp.where(preconditioner.live, 0, z)
-        return (
-            logdensity_fn(data, preconditioner.centre + preconditioner.forward(z)) - idle @ idle / 2
-        )
+        def move(position: Array, key: Array) -> tuple[State, Any]:
+            # Afresh each time, so that where the warm-up is cut changes no digit.
+            density = jax.value_and_grad(logdensity_fn, 1)(data, position)
+            state = State(position, *density, None, None)
+            return sampler.move(state, StepInputs(key, i, sizes, preconditioner, data, None))
 
-    adaptation = blackjax.chees_adaptation(
-        logdensity,
-        len(positions),
-        adaptation_info_fn=get_filter_adapt_info_fn(),
-        mass_matrix_estimation="diagonal",
-        # Its floor on the trajectory's length keeps a matrix of unknowns by unknowns.
-        _length_floor=positions.shape[1] <= MAX_DENSE,
-    )
-    key = jax.random.wrap_key_data(seed, impl="threefry2x32")
-    start = preconditioner.whiten(positions - preconditioner.centre)
-    (states, tuned), _ = adaptation.run(key, start, 0.3, optax.adam(0.025, b1=0, b2=0.95), warmup)
-    sizes = jnp.stack([tuned["step_size"], tuned["integration_steps_params"][0]])
-    positions = preconditioner.centre + preconditioner.forward(states.position)
-    return positions, jnp.sqrt(tuned["inverse_mass_matrix"]), sizes
+        keys = jax.random.split(jax.random.fold_in(key, i.astype(jnp.uint32)), len(positions))
+        moved, info = jax.vmap(move)(positions, keys)
+        z, end = preconditioner.whiten(positions - preconditioner.centre), info.proposal
+        outcome = info.acceptance_rate, info.is_divergent, jnp.ones_like(z[0])
+        return moved.position, update(tuning, z + end.position, end.momentum, z, *outcome)
+
+    tuning = tuning or fresh
+    span = tuning.random_generator_arg, jnp.minimum(last, warmup).astype(int)
+    return jax.lax.fori_loop(*span, step, (positions, tuning))

@@ -11,14 +11,21 @@ from jaxtyping import Float
 from jaxeco.core.family import Traits
 from jaxeco.core.packing import FEW_GRADIENTS, MANY_GRADIENTS
 from jaxeco.core.specification import Point, Specification
+from jaxeco.errors import DataError
 from jaxeco.inference.marginal.marginal import Integration
 from jaxeco.inference.mcmc import target
 from jaxeco.inference.mcmc.blockwise import Blockwise
 from jaxeco.inference.mcmc.centred import centring
 from jaxeco.inference.mcmc.chains import Run
-from jaxeco.inference.mcmc.hamiltonian import Chees, Nuts, tune_chees
+from jaxeco.inference.mcmc.hamiltonian import Chees, Nuts, tune_chees, untuned
 from jaxeco.inference.mcmc.pilot import pilot
-from jaxeco.inference.mcmc.preconditioner import MAX_DENSE, Preconditioner, preconditioner_of
+from jaxeco.inference.mcmc.preconditioner import (
+    MAX_DENSE,
+    Preconditioner,
+    adaptation_windows,
+    learn,
+    preconditioner_of,
+)
 from jaxeco.inference.mcmc.progress import Checkpoint, Progress, Record
 from jaxeco.inference.mcmc.random_walk import RandomWalk, plan_moves
 from jaxeco.inference.mcmc.reparameterisation import Guide, reparameterise
@@ -27,9 +34,12 @@ from jaxeco.inference.optimise.mode import Mode
 from jaxeco.inference.optimise.search import find_maxima
 from jaxeco.inference.problem import Problem, build_problem
 from jaxeco.runtime.devices import Hardware, accelerated
+from jaxeco.runtime.meters import counting
+from jaxeco.runtime.programs import Pace
 
 _BLIND_WARMUP, _WIDE_WARMUP = 1_000, 500
 _DISPERSION = 2.0
+_SEEN = 512  # positions in a window of ChEES's warm-up
 _MANY_EFFECTS = 1_000  # with fewer, leapfrog does as well as rotating
 _SAMPLERS = {"nuts": Nuts, "blocks": Blockwise, "chees": Chees, "rw": RandomWalk}
 
@@ -172,19 +182,27 @@ def warmup_for(spec: Specification, config: SamplerConfig, laplace: LaplaceAppro
 
 
 def _warm_together(run: Run, progress: Progress, warmup: int, rng: np.random.Generator) -> Progress:
-    chains, preconditioner = progress.chains, progress.preconditioner
-    seed = rng.integers(2**32, size=2, dtype=np.uint32)
-    static = run.sampler.logdensity_fn, warmup  # type: ignore[attr-defined]
-    positions, scale, sizes = tune_chees.fetch(
-        static, chains.position, seed, preconditioner, run.data
-    )
-    head, tail = np.split(scale, [len(preconditioner.root)])
-    preconditioner = preconditioner._replace(
-        root=preconditioner.root * head,
-        inverse=preconditioner.inverse / head[:, None],
-        scale=preconditioner.scale * tail,
-    )
-    return run.start(positions, preconditioner.centre, chains.model, sizes, preconditioner)
+    """ChEES's warm-up. With so many chains, a few iterations of a window reshape the rest."""
+    positions, preconditioner = progress.chains.position, progress.preconditioner
+    seed, windows = rng.integers(2**32, size=2, dtype=np.uint32), adaptation_windows(warmup)
+    static, each = (run.sampler.logdensity_fn, warmup), math.ceil(_SEEN / len(positions))  # type: ignore[attr-defined]
+    looks = {int(at) for ends in windows for at in np.linspace(*ends, each + 1)[1:]}
+    tuning, pace, seen = untuned.fetch(None), Pace(steady=run.hardware.mesh is not None), []
+    with counting(warmup, "warm-up") as meter:
+        while (first := meter.done) < warmup:
+            last = min(first + pace.steps, warmup, *(at for at in looks if at > first))
+            with pace.timing() as taken:
+                given = seed, preconditioner, run.data, tuning, np.array(last)
+                positions, tuning = tune_chees.fetch(static, positions, *given)
+                taken.append(last - first)
+            meter.done = last
+            if last in looks:
+                seen.append(positions)
+            if any(last == end for _, end in windows):
+                preconditioner, seen = learn(preconditioner, np.vstack(seen)[None], head=True), []
+    step = np.exp(tuning.log_step_size_moving_average) if warmup else tuning.step_size
+    sizes = np.array([step, tuning.trajectory_length / step])
+    return run.start(positions, preconditioner.centre, progress.chains.model, sizes, preconditioner)
 
 
 def repeat(spec: Specification, config: SamplerConfig, held: Mapping[int, float]) -> Draws:
@@ -220,8 +238,18 @@ def sample(
     sampler = _SAMPLERS[config.method](density)
     if config.method == "nuts" and laplace.mode.converged and spec.effect_count >= _MANY_EFFECTS:
         sampler = Nuts(density, rotating=True)
+    given = data.reparameterisation and data.reparameterisation.giving_way(spec)
+    data = data._replace(reparameterisation=given)
     run, rng = new_run(sampler, problem, data, settings, config, options)
-    progress = run.resume(options.checkpoint, preconditioner, len(sizes))
+    try:
+        progress = run.resume(options.checkpoint, preconditioner, len(sizes))
+    except DataError:
+        if given is None or given.confounding is None:
+            raise
+        # In chains that began in format 1 or 2, no effect gives way to the factors.
+        given = given._replace(confounding=None)
+        run = run._replace(data=run.data._replace(reparameterisation=given))
+        progress = run.resume(options.checkpoint, preconditioner, len(sizes))
     if progress is None:
         positions = preconditioner.centre + scatter(preconditioner, rng, config.chains)
         progress = run.start(
@@ -241,7 +269,5 @@ def sample(
         checkpoint=options.checkpoint,
     )
     del record["model"]
-    points = target.points(
-        problem, data.reparameterisation, record.pop("position"), problem.pad(problem.free)
-    )
+    points = target.points(problem, given, record.pop("position"), problem.pad(problem.free))
     return Draws(points, record, warmup, interrupted)

@@ -7,7 +7,8 @@ import pytest
 from scipy import special, stats
 
 import jaxeco as je
-from jaxeco.inference.mcmc import chains
+from jaxeco.inference.mcmc import chains, sampling
+from jaxeco.runtime import programs
 from tests import field
 
 # Few and sparse data, so that the posterior is a skewed ridge and not the normal at its mode.
@@ -151,6 +152,21 @@ def test_ctrl_c_keeps_the_draws_so_far(monkeypatch):
     assert str(caught[0].message).startswith("Interrupted")
     assert 400 < part.shape[1] < 1000
     np.testing.assert_array_equal(part, whole[:, : part.shape[1]])
+
+
+@pytest.mark.slow
+def test_chees_warms_up_in_pieces_that_change_no_draw(monkeypatch):
+    """Ctrl-C is heard between them."""
+    whole, lasts = model().sample(**SETTINGS["chees"]), []
+
+    def fetch(*given):
+        lasts.append(int(given[-1]))
+        return programs.Program.fetch(sampling.tune_chees, *given)
+
+    monkeypatch.setattr(programs, "_SECONDS_A_CALL", 0)
+    monkeypatch.setattr(sampling.tune_chees, "fetch", fetch)
+    assert model().sample(**SETTINGS["chees"]).draws["posterior"].equals(whole.draws["posterior"])
+    assert lasts == list(range(4, lasts[-1] + 1))
 
 
 @pytest.mark.parametrize(
