@@ -29,9 +29,9 @@ def skewness(integrand: Integrand, mode: ConditionalMode) -> tuple[Flat, ByEffec
     return half, precision.solve(pull)
 
 
-def laplace(integrand: Integrand, values: Values) -> tuple[float, Values]:
-    """L and its gradient."""
-    z, _, at, precision = mode = conditional_mode(integrand, values)
+def laplace(integrand: Integrand, values: Values, near: float = 0.0) -> tuple[float, Values]:
+    """L and its gradient, at a mode that is found to within `near`."""
+    z, _, at, precision = mode = conditional_mode(integrand, values, near=near)
     if not np.isfinite(value := float(mode.laplace.sum())):
         return np.nan, np.nan * values
     effects, (half, shift) = integrand.effects, skewness(integrand, mode)

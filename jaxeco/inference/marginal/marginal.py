@@ -42,11 +42,11 @@ class Marginal:
             else Nested(likelihood, self.split, integration.nodes, wide)
         )
 
-    def __call__(self, values: Values) -> tuple[float, Values]:
-        """The log-likelihood and its gradient."""
+    def __call__(self, values: Values, near: float = 0.0) -> tuple[float, Values]:
+        """The log-likelihood and its gradient, with errors of about `near` if that is quicker."""
         with np.errstate(all="ignore"):  # a trial step can overflow, and is then refused
             if self.integration.approximate:
-                return laplace(self.integrand, values)
+                return laplace(self.integrand, values, near)
             return Nodes(self.integrand, values, self.integration.nodes).integral()
 
     def by_block(self, values: Values) -> ByBlock:

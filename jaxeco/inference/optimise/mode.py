@@ -11,6 +11,7 @@ from jaxeco.inference.optimise import lbfgs, objective, slices
 from jaxeco.inference.optimise.objective import Objective
 from jaxeco.inference.problem import Problem
 from jaxeco.runtime.devices import accelerated, in_threads
+from jaxeco.runtime.lockstep import TEAM
 from jaxeco.runtime.programs import Pace
 
 Steps = Float[np.ndarray, "n free"]
@@ -21,8 +22,10 @@ _STEP = 1e-4  # for differences of the gradient
 _FLAT = 2.5e-3
 
 
-def _batch() -> int:
+def _batch(*, single: bool = False) -> int:
     """Searches in one call, which on small data costs more than a search does."""
+    if single and TEAM.get():  # whose other refits fill the lanes
+        return 1
     return 64 if accelerated() else 16
 
 
@@ -67,11 +70,13 @@ class Optimiser:
         """For a likelihood with random effects."""
         problem, inputs, marginal = self.problem, self.problem.inputs, self.marginal
         assert marginal is not None
+        near = limits[0] / 100  # a rough search needs only a rough mode of the effects
+        limits = np.maximum(limits, [0, 1e-11, max(near, 1e-7), 0])
 
         def scaled(z: np.ndarray) -> tuple[float, np.ndarray]:
             at = problem.pad(centre + steps @ z)
             value, gradient = marginal(
-                np.where(inputs.free, inputs.support.constrain(at), inputs.held)
+                np.where(inputs.free, inputs.support.constrain(at), inputs.held), near
             )
             gradient = gradient * inputs.support.slope(at)
             if inputs.prior_weight:
@@ -115,11 +120,10 @@ class Optimiser:
         )
         limits = max(tolerance, 1e-5 * self.single), 1e-7 if self.single else 1e-13, noise
         if self.marginal is not None:
-            # The effects' mode is found to a tolerance, and each evaluation is costly.
-            rough = np.maximum([*limits, evaluations], [0, 1e-11, 1e-7, 0])
+            ends = np.array([*limits, evaluations])
             return [
                 self._on_host(
-                    centre, steps, rough, known and known._replace(position=known.position[k])
+                    centre, steps, ends, known and known._replace(position=known.position[k])
                 )
                 for k, centre in enumerate(centres)
             ]
@@ -146,7 +150,7 @@ class Optimiser:
         size, given, pace = 2 * len(steps), (self.objective, self.problem.inputs), self._pace(1)
         results, going = np.zeros((len(searches), size + 2)), np.arange(len(searches))
         while len(going):
-            batch = np.zeros((_batch(), searches.shape[1]))
+            batch = np.zeros((_batch(single=len(searches) == 1), searches.shape[1]))
             some = going[: len(batch) if accelerated() else min(len(batch), pace.steps)]
             batch[: len(some)] = searches[some]
             settings = np.array([len(some), max(pace.steps // len(some), 1), *limits])
