@@ -77,12 +77,10 @@ class DistanceSampling(
         share = (edge**power - left**power) / (width**power - left**power)
         area = share * (data.area[data.surveyed].sum() or 1)
         density = (np.nansum(self._counts(data)) + 0.5) / area
+        samples = LOG, data.cells, data.surveyed
         return {
-            name: Part(LOG, data.cells, data.surveyed, math.log(centre), unit=unit)
-            for name, centre, unit in (
-                ("density", density, data.area_unit),
-                ("detection", scale, data.distance_unit),
-            )
+            "density": Part(*samples, math.log(density), unit=data.area_unit),
+            "detection": Part(*samples, math.log(scale), unit=data.distance_unit),
         }
 
     def extras(self, data: DistanceRecords) -> tuple[Extra, ...]:

@@ -1,9 +1,6 @@
 """Each rate of a life cycle: a member's part at given covariates, or a formula of its own."""
 
-import math
-import numbers
 from collections.abc import Iterator, Mapping
-from itertools import pairwise
 from typing import Any, NamedTuple
 
 import jax
@@ -21,13 +18,12 @@ from jaxeco.errors import DataError, Finding, choice, listing, nearest
 from jaxeco.families.joint.pooling import Source
 from jaxeco.families.joint.shares import Thing, Tie
 from jaxeco.families.population.life_cycle import LifeCycle, rates_in
+from jaxeco.families.population.member_times import UNEVEN, Borrowing
 from jaxeco.families.population.records import PopulationRecords, RateGrid
 from jaxeco.families.shared.users_part import Part, centre_of
 from jaxeco.formula.encoding import Encoding
 from jaxeco.io.names import find_column, label
 from jaxeco.runtime.hosts import alone
-
-_UNEVEN = 1.7  # a ratio of two intervals that late and early field seasons do not explain
 
 
 class Rate(NamedTuple):
@@ -88,95 +84,6 @@ def _own(name: str, part: Part, records: PopulationRecords) -> ReadRate:
     return ReadRate(rate, grid, Source(encoding, rate.part(grid), np.ones(0), None, [], []), None)
 
 
-def _time_column(cells: Cells, time: str) -> str | None:
-    """The member's column of times: one named as the table's is, or else its own axis of time."""
-    named = (
-        k for k, axes in cells.factors.items() if cells.axes[axes[0]].name == time and not axes[1:]
-    )
-    reached = (x for x in (time, *named, "time", "season") if cells.has(x))
-    return next((x for x in reached if find_column(x, cells.out_of_reach, "rates") is None), None)
-
-
-def _alike(one: Any, other: Any) -> bool:
-    """But for rounding."""
-    if isinstance(one, numbers.Real) and isinstance(other, numbers.Real):
-        return math.isclose(one, other, rel_tol=0.01, abs_tol=0.01)
-    return label(one) == label(other)
-
-
-class _Borrowing:
-    """A member's part, at the population's times."""
-
-    def __init__(
-        self, name: str, spec: Specification, part: str, records: PopulationRecords
-    ) -> None:
-        self.where, self.records, self.predictor = (
-            f"rates[{name!r}]",
-            records,
-            spec.predictors[part],
-        )
-        own = spec.family.parts(spec.data)[part]
-        self.cells = self.predictor.encoding.resolved(own.cells)
-        self.durations = np.broadcast_to(own.durations, own.cells.shape).ravel()
-        self.time, self.times = _time_column(self.cells, records.time), [*map(label, records.times)]
-        self.labels = None
-        if self.time is not None:
-            codes, distinct = self.cells.column(self.time, self.where).factorize()
-            self.labels = np.array([*map(label, distinct), ""])[codes]
-
-    def through_time(self, column: str) -> pd.Series | None:
-        """A column's value at each time, if the member has just one."""
-        if self.labels is None or not self.cells.has(column):
-            return None
-        values = self.cells.column(column, self.where).set_axis(self.labels).dropna()
-        if values.groupby(level=0).nunique().max() > 1:
-            return None
-        values = values[~values.index.duplicated()].reindex(self.times).set_axis(self.records.times)
-        own = find_column(column, list(self.records.table), self.where)
-        if own is None or values.notna().all():
-            return values
-        table = self.records.table[own]
-        both = values.notna() & table.notna()
-        for time in (x for x in values.index[both] if not _alike(values[x], table[x])):
-            raise DataError(
-                f"{self.where}: in {self.records.time} {time} the member's {column!r} is "
-                f"{label(values[time])}, and the table's is {label(table[time])}. That fills "
-                "in the times that the member lacks, so make them agree, or rename one."
-            )
-        return values.astype(object).fillna(table).infer_objects()
-
-    def step(self, member: str, *, read: bool) -> float:
-        """The member's interval between two times in a row, or 1 if its labels do not say."""
-        if self.labels is None:
-            return 1.0
-        lengths = pd.Series(self.durations, self.labels).groupby(level=0).max()
-        lengths = lengths[[x for x, y in pairwise(self.times) if {x, y} <= {*lengths.index}]]
-        even = lengths.max() <= _UNEVEN * lengths.min()
-        if read and len(lengths) and not even:
-            raise DataError(
-                f"{self.where}: {member!r} has an interval of {lengths.max():g} after "
-                f"{lengths.idxmax()} and of {lengths.min():g} after {lengths.idxmin()}, but by "
-                f"their labels each is one {self.records.time}. Label its occasions with the times "
-                "at which they were, with empty ones for any that it lacks."
-            )
-        return float(lengths.median()) if even else 1.0
-
-    def require_times(self, member: str, *, read: bool) -> None:
-        """A member that reads the time needs them all. Any other must not plainly mean them."""
-        theirs = (
-            [] if self.labels is None else [each for each in dict.fromkeys(self.labels) if each]
-        )
-        lacking = [each for each in self.times[:-1] if each not in theirs]
-        alike = abs(len(theirs) - len(self.times)) <= 1 and not {*theirs} & {*self.times}
-        if lacking and (read or alike):
-            raise DataError(
-                f"{self.where}: the table has the {self.records.time} {listing(lacking, 4)}, but "
-                f"{member!r} does not: its {self.time} is {listing(theirs, 4)}. Times are matched "
-                "by their labels. Label the member's occasions or seasons as the table does, with "
-                "empty ones for any years that it lacks."
-            )
-
-
 def _signs(
     spec: Specification, part: str, row: pd.DataFrame, where: str
 ) -> tuple[tuple[int, ...], Cells]:
@@ -196,7 +103,7 @@ def _signs(
 def _borrowed(
     name: str, member: str, part: str, given: Any, spec: Specification, records: PopulationRecords
 ) -> ReadRate:
-    of = _Borrowing(name, spec, part, records)
+    of = Borrowing(name, spec, part, records)
     where, predictor, index = of.where, of.predictor, records.times
     encoding = predictor.encoding.afresh()
     if not isinstance(given, Mapping) or any(np.ndim(x) or pd.isna(x) for x in given.values()):
@@ -264,7 +171,7 @@ def unconverted(read: Mapping[str, ReadRate], cycle: LifeCycle) -> Iterator[Find
     """Of rates in another unit of time than the table's, which the life cycle takes as they are."""
     powered = {x for each in (*cycle.survive, *cycle.recruit) for x in rates_in(each.value, "pow")}
     for name, each in read.items():
-        if name not in powered and max(each.step, 1 / each.step) > _UNEVEN:
+        if name not in powered and max(each.step, 1 / each.step) > UNEVEN:
             yield Finding(
                 "formula_reading",
                 f"The rate {name!r} is a chance for one unit of its member's time, and that member "

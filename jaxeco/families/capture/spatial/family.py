@@ -120,11 +120,12 @@ class SpatialCapture(
             cells = spatial_layout.narrowed(cells, dict(self.columns)["density"])
             used = np.ones(cells.shape, bool)
             parts["density"] = Part(LOG, cells, used, start["density"], seasons, unit="ha")
-        for name, link in (("detection", LOGIT), ("scale", LOG)):
+        for name, link, unit in (("detection", LOGIT, ""), ("scale", LOG, "m")):
             cells, apart = layout.grids[name], self.model.classes.apart(name)
             first = np.bincount(layout.group, layout.size) if GROUPS in cells.axes else seasons
-            parts[name] = Part(link, cells, layout.used[name], start[name], first, apart=apart)
-        return parts | {"scale": parts["scale"]._replace(unit="m")}
+            used = layout.used[name]
+            parts[name] = Part(link, cells, used, start[name], first, apart=apart, unit=unit)
+        return parts
 
     def extras(self, data: SpatialRecords) -> tuple[Extra, ...]:
         shape = (Extra("shape", 5.0, prior=0.5),) if self.model.key == "hazard" else ()
