@@ -9,8 +9,10 @@ flagged, or if the broken one is not.
 """
 
 import argparse
+import functools
 import json
 import sys
+import time
 import warnings
 from pathlib import Path
 
@@ -19,6 +21,7 @@ from scipy import stats
 
 import jaxeco as je
 from benchmarks.calibration_cases import BROKEN, CASES
+from benchmarks.processes import in_processes
 
 FALSE_ALARM = 0.01  # for the whole run, by Bonferroni's correction
 RANKS, BINS = 49, 10
@@ -79,6 +82,16 @@ def calibrate(case, replicates, seed):
     return result
 
 
+def run(scale, seed, name):
+    # One short chain is all that a rank needs, and a rank is wanted whatever the diagnostics say.
+    warnings.simplefilter("ignore", je.FitWarning)
+    began, case = time.process_time(), CASES[name]()
+    result = calibrate(case, round(scale * case.replicates), [seed, list(CASES).index(name)])
+    result["seconds"] = round(time.process_time() - began)
+    print(name, json.dumps(result), file=sys.stderr, flush=True)
+    return result
+
+
 def judge(results):
     """Mark what is flagged. Gives the threshold for a single p-value."""
     tests = sum(len(p) for result in results.values() for p in result["p"].values())
@@ -114,13 +127,8 @@ def main():
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--out", type=Path, help="a JSON file for every p-value")
     arguments = parser.parse_args()
-    # One short chain is all that a rank needs, and a rank is wanted whatever the diagnostics say.
-    warnings.simplefilter("ignore", je.FitWarning)
-    results = {}
-    for name in arguments.only:
-        case, seed = CASES[name](), [arguments.seed, list(CASES).index(name)]
-        results[name] = calibrate(case, round(arguments.scale * case.replicates), seed)
-        print(name, json.dumps(results[name]), file=sys.stderr, flush=True)
+    task = functools.partial(run, arguments.scale, arguments.seed)
+    results = dict(zip(arguments.only, in_processes(task, arguments.only), strict=True))
     threshold = judge(results)
     print(
         "| family | data sets | default sampler: least p | random walk: least p | ML coverage "

@@ -8,6 +8,7 @@ seldom warns. Intervals of a whole number cover more often than they say, and ma
 """
 
 import argparse
+import functools
 import sys
 import warnings
 
@@ -17,6 +18,7 @@ from scipy import stats
 from scipy.special import expit
 
 import jaxeco as je
+from benchmarks.processes import in_processes
 
 FALSE_ALARM = 0.01
 MOST_WARNED = 0.05  # of the fits of a right model
@@ -198,6 +200,10 @@ def measure(name, replicates, seed=0):
     return pd.DataFrame(rows)
 
 
+def scaled(scale, name):
+    return measure(name, round(scale * CASES[name][2]))
+
+
 def faults(name, table, size):
     """What a one-sided binomial test of this size finds wrong."""
     safe = table.drop(columns="warned").apply(lambda covers: covers | table["warned"])
@@ -212,8 +218,8 @@ def main():
     parser.add_argument("--scale", type=float, default=1, help="multiplies the replicates")
     arguments, failed = parser.parse_args(), False
     print("| case | data sets | coverage | warned | flagged |", "|---" * 5 + "|", sep="\n")
-    for name in arguments.only:
-        table = measure(name, round(arguments.scale * CASES[name][2]))
+    tables = in_processes(functools.partial(scaled, arguments.scale), arguments.only)
+    for name, table in zip(arguments.only, tables, strict=True):
         found, shares = faults(name, table, FALSE_ALARM / 3 / len(CASES)), table.mean()
         covered = ", ".join(f"{what} {x:.1%}" for what, x in shares.drop("warned").items())
         flagged, failed = ", ".join(found) or "no", failed or bool(found)

@@ -10,17 +10,16 @@ With `--on-cpu` the CPU takes the GPU's code paths, which tries the command itse
 import argparse
 import contextlib
 import functools
-import multiprocessing
 import os
 import sys
 import time
 import warnings
-from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import numpy as np
 
 from benchmarks import data, h100
+from benchmarks.processes import in_processes
 
 SAMPLERS = {
     "nuts": ("~ x", {"method": "nuts"}),
@@ -198,15 +197,11 @@ def main():
     else:
         write("sound", "work", "precision", "largest difference from the CPU, in SEs", heading=True)
     names, rows = [x for x in names if not given.only or str(x) in given.only], []
-    # New processes give the memory back. With over one task each, Python's executor can hang.
-    with ProcessPoolExecutor(
-        given.workers, multiprocessing.get_context("spawn"), max_tasks_per_child=1
-    ) as pool:
-        in_time = functools.partial(_rows, task, began + 0.55 * allowed)
-        for some in pool.map(in_time, names, chunksize=3):
-            for sound, *cells in some:
-                write("yes" if sound else "NO", *cells)
-            rows += some
+    in_time = functools.partial(_rows, task, began + 0.55 * allowed)
+    for some in in_processes(in_time, names, given.workers, chunksize=3):
+        for sound, *cells in some:
+            write("yes" if sound else "NO", *cells)
+        rows += some
     memory = [float(row[3]) for row in rows if row[0] and str(row[1]).endswith("effects")]
     linear = len(memory) < 2 or memory[1] < 1.1 * memory[0] * SIZES[1] / SIZES[0]
     if not given.compile_only and not given.only:

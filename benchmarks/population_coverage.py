@@ -9,6 +9,7 @@ The command fails if clearly over 5% of intervals miss unwarned, or of sound fit
 """
 
 import argparse
+import functools
 import sys
 import warnings
 
@@ -18,6 +19,7 @@ from scipy.special import expit, logit
 from scipy.stats import binom
 
 import jaxeco as je
+from benchmarks.processes import in_processes
 
 YEARS, AHEAD = 20, 5
 TRUTH = {"sj": 0.35, "sa": 0.7, "f": 0.9, "imm": 0.1}
@@ -97,6 +99,7 @@ FALSE_ALARM = 0.01 / 26  # for each of the intervals and the sound rows' warning
 
 
 def study(name, replicates):
+    warnings.simplefilter("ignore", je.FitWarning)
     rng, rows, (truth, options, sampled) = np.random.default_rng(0), [], SETTINGS[name]
     while len(rows) < replicates:
         table, histories, stages = simulate(rng, **truth)
@@ -113,10 +116,8 @@ def main():
     parser.add_argument("--replicates", type=int, default=100)
     parser.add_argument("--only", nargs="+", choices=list(SETTINGS), default=list(SETTINGS))
     given = parser.parse_args()
-    warnings.simplefilter("ignore", je.FitWarning)
-    flagged = False
-    for name in given.only:
-        table = study(name, given.replicates)
+    flagged, task = False, functools.partial(study, replicates=given.replicates)
+    for name, table in zip(given.only, in_processes(task, given.only), strict=True):
         honest = table.drop(columns="warned").apply(lambda x, t=table: (x | t["warned"]).mean())
         print(
             name,
