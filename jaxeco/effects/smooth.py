@@ -7,6 +7,8 @@ is left of the curve after its regression on x over the data, and `sd` is its ro
 The knots go on for the data's width on either side, where the curve grows ever less certain.
 """
 
+from typing import Any
+
 import numpy as np
 from jaxtyping import Float, Int
 
@@ -27,7 +29,7 @@ SEGMENTS, MAX_SEGMENTS = 20, 60
 _FEWEST_VALUES = 4
 
 
-def cubic_weights(t: Float[np.ndarray, "..."]) -> list[Float[np.ndarray, "..."]]:
+def cubic_weights(t: Float[Any, "..."]) -> list[Float[Any, "..."]]:
     """The four B-splines that are not 0 at the fraction t of a segment. NumPy or JAX."""
     s = 1 - t
     return [s**3 / 6, (4 - 6 * t**2 + 3 * t**3) / 6, (4 - 6 * s**2 + 3 * s**3) / 6, t**3 / 6]

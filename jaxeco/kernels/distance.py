@@ -143,18 +143,33 @@ def _scaled_erfc(x: Array) -> Array:
     return jnp.where(x > 7, asymptotic, jnp.exp(x**2) * jax.lax.erfc(x))
 
 
-def _half_normal_integral(
-    log_scale: Array, log_lower: Array | None, log_upper: Array, power: int
-) -> Array:
+def _mean_decay(t: Array) -> tuple[Array, Array]:
+    """(1 - exp(-t)) / t, and exp(-t)."""
+    small, certain = t < 0.25, t > _CERTAIN
+    missed = jnp.where(certain, 0, jnp.exp(-jnp.where(certain, 0, t)))
+    series = exprel(-jnp.where(small, t, 0))
+    return jnp.where(small, series, (1 - missed) / jnp.where(small, 1, t)), missed
+
+
+@jax.custom_jvp
+def _half_normal_ring(log_scale: Array, inside: Array, ring: Array) -> Array:
+    """The log of the mean of g over a ring, given the areas inside it and of it."""
+    rate = _exp(-2 * log_scale) / 2
+    return safe_log(_mean_decay(ring * rate)[0]) - inside * rate
+
+
+@_half_normal_ring.defjvp
+def _half_normal_ring_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    log_scale, inside, ring = primals
+    rate = _exp(-2 * log_scale) / 2
+    mean, missed = _mean_decay(ring * rate)
+    return _half_normal_ring(*primals), 2 * (1 - missed / mean + inside * rate) * tangents[0]
+
+
+def _half_normal_strip(log_scale: Array, log_lower: Array | None, log_upper: Array) -> Array:
     # Past this scale g is 1 to rounding error.
     log_scale = jnp.minimum(log_scale, log_upper + 20)
     log_unit = log_scale + math.log(2) / 2
-    if power == 2:
-        spread = 2 * (log_upper - log_unit)
-        if log_lower is None:
-            return 2 * log_scale + _log_rise(spread)
-        spread += jnp.log(-jnp.expm1(2 * (log_lower - log_upper)))
-        return 2 * log_scale + _log_rise(spread) + log_key(log_lower, log_scale, None)
     constant, end = log_scale + math.log(math.pi / 2) / 2, _exp(log_upper - log_unit)
     if log_lower is None:
         return constant + safe_log(jax.lax.erf(end))
@@ -178,7 +193,7 @@ def _integral(
 ) -> Array:
     """The log of the integral of y^(power - 1) g(y), differentiated `order` times in the shape."""
     if shape is None:
-        return _half_normal_integral(log_scale, log_lower, log_upper, power)
+        return _half_normal_strip(log_scale, log_lower, log_upper)
     return _by_shape(
         lambda shape: _hazard_integral(log_scale, shape, log_lower, log_upper, power), order
     )(shape)
@@ -222,7 +237,12 @@ def log_integral(
     arrays broadcast together. A `lower` of None is 0, and is quicker. The limits are data: there
     are no derivatives in them.
     """
-    log_upper, log_lower = jnp.log(jnp.asarray(upper, log_scale.dtype)), None
+    upper = jnp.asarray(upper, log_scale.dtype)
+    if shape is None and power == 2:
+        inner = 0 * upper if lower is None else jnp.asarray(lower, upper.dtype)
+        ring = (upper - inner) * (upper + inner)
+        return safe_log(ring) + _half_normal_ring(log_scale, inner**2, ring)
+    log_upper, log_lower = jnp.log(upper), None
     if lower is not None:
         nowhere = -math.sqrt(math.sqrt(jnp.finfo(log_scale.dtype).max))
         log_lower = jnp.where(lower > 0, jnp.log(jnp.where(lower > 0, lower, 1)), nowhere)
