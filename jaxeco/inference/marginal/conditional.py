@@ -113,6 +113,16 @@ class EffectEstimates(NamedTuple):
     covariance: Float[Any, "blocks width width"]
 
 
+def _by_differences(integrand: Integrand, at: Expansion, k: int, direction: Flat) -> Flat:
+    """The gradient's derivative in an extra, from steps within its range."""
+    problem, value = integrand.likelihood.problem, at.values[k]
+    lower, upper = (ends[k] for ends in problem.spec.parameters.domain)
+    room = min(value - lower, upper - value, 1 + abs(value))
+    step = room * float(np.finfo(problem.hardware.dtype).eps) ** (1 / 3)
+    above, below = integrand.likelihood(at.x + np.outer([step, -step], direction))[1]
+    return (above - below) / (2 * step or 1)
+
+
 def mode_slopes(
     integrand: Integrand, mode: ConditionalMode
 ) -> tuple[Float[np.ndarray, "effects n"], Float[np.ndarray, "effects n"]]:
@@ -125,9 +135,11 @@ def mode_slopes(
     pull[:, effects.theta] = slopes.of([each.transposed(score) for each in slopes.ends]).T
     for k, along in enumerate(np.eye(count, len(at.values))):
         direction = integrand.layout.linear(along) + effects.to_cells(direct[:, k])
-        pull[:, k] += transform.transposed(
-            effects.from_cells(integrand.likelihood(at.x, direction)[2])
-        )
+        if k in integrand.layout.extras:
+            change = _by_differences(integrand, at, k, direction)
+        else:
+            change = integrand.likelihood(at.x, direction)[2]
+        pull[:, k] += transform.transposed(effects.from_cells(change))
     of_z = mode.precision.solve(np.nan_to_num(pull))
     return of_z, direct + transform(of_z)
 

@@ -48,11 +48,13 @@ def _derivatives(
 ) -> tuple[list[Array], ...]:
     """The terms, and the derivatives of their weighted sum up to an order, at `count` of the rows.
 
-    A row is x, the weights, and a direction for each order past the first. A result comes in
-    pieces, which lie end to end.
+    A row is x, the weights, and a direction for each order past the first. A direction moves only
+    the predictors, since higher derivatives in the extras would be most of the program. A result
+    comes in pieces, which lie end to end.
     """
     (structure, order), dtype = static, inputs.weights.dtype
     shapes = [shape for each in _shapes(structure) for _, shape in each]
+    moved = len(structure.parts) * (1 + structure.mirrored)
 
     # Slices and pads do not vectorise, so they stay outside all that is differentiated.
     def split(x: Array) -> list[Array]:
@@ -71,7 +73,9 @@ def _derivatives(
             value, pull = jax.vjp(terms, x)
             return [value], pull(given[0])[0]
         lower, change = jax.jvp(
-            lambda x: up_to(order - 1, x, *given[:-1]), (x,), (split(given[-1]),)
+            lambda eta: up_to(order - 1, eta + x[moved:], *given[:-1]),
+            (x[:moved],),
+            (split(given[-1])[:moved],),
         )
         return *lower, change[-1]
 
@@ -138,6 +142,7 @@ class Layout:
     Attributes:
         designs: Each part's, on the host.
         spans: Where each part's cells are.
+        extras: Their places among the parameters.
         unit: That of each of those cells; 0 on a grid of a part's own.
         group: The same for the finest sets of cells that are independent of each other.
     """
@@ -160,6 +165,7 @@ class Layout:
                 to_standard, first = to_standard[width:], first + math.prod(shape)
         extras = sum(math.prod(shape) for _, shape in structure.extras)
         self._extras = slice(first, first + extras), int(inputs.extras) + np.arange(extras)
+        self.extras = self._extras[1]
         self._nuisance = slice(first + extras, None)
         rest = np.zeros(extras + math.prod(structure.nuisance or (0,)))
         self._offset, self._count = np.concatenate([*offsets, rest]), problem.size

@@ -7,9 +7,11 @@ import xarray as xr
 import jaxeco as je
 from jaxeco import fitting
 from jaxeco.inference.marginal import likelihood as programs
+from jaxeco.inference.marginal.conditional import effect_estimates
 from jaxeco.inference.marginal.marginal import Integration, Marginal
 from jaxeco.inference.optimise.estimation import likelihood
 from jaxeco.runtime.devices import Hardware
+from tests import cases
 from tests.quiet import quietly
 
 pytestmark = pytest.mark.slow
@@ -47,6 +49,21 @@ def test_the_gradient_is_that_of_the_value(occupancy, detection, nodes, wide):
     steps = 1e-5 * np.eye(count, len(at))
     slopes = [(function(at + each)[0] - function(at - each)[0]) / 2e-5 for each in steps]
     np.testing.assert_allclose(function(at)[1][:count], slopes, atol=1e-5)
+
+
+def test_the_effects_slopes_are_those_of_their_mode_in_the_extras_too():
+    model = cases.model("counts", abundance="~ x + (1|group)", mixture="negbin")
+    function, at, count = marginal(model, 1)
+    modes = [
+        [
+            effect_estimates(function.integrand, at + step).mode
+            for step in sign * np.eye(count, len(at))
+        ]
+        for sign in (1e-5, -1e-5)
+    ]
+    slopes = effect_estimates(function.integrand, at).slopes
+    assert np.abs(slopes[:, model.labels.index("dispersion")]).max() > 0.01
+    np.testing.assert_allclose(slopes.T, np.subtract(*modes) / 2e-5, atol=1e-4)
 
 
 @pytest.mark.parametrize("nodes", [1, None])
