@@ -48,7 +48,12 @@ def _latents(
 
 @Program
 def _states(
-    static: tuple[LatentStates, int, bool], eta: Arrays, extras: Arrays, obs: Any, seeds: Array
+    static: tuple[LatentStates, int, bool],
+    eta: Arrays,
+    extras: Arrays,
+    obs: Any,
+    seeds: Array,
+    count: Array,
 ) -> Array:
     """At each point, the states' distribution or a draw: inf for one that is beyond `size`."""
     family, size, drawn = static
@@ -64,7 +69,7 @@ def _states(
         below = (jnp.cumsum(pmf, 0) < (1 - 1e-7) * jax.random.uniform(key, pmf.shape[1:])).sum(0)
         return jnp.where(below < size, below, jnp.inf) + 0 * pmf[0]
 
-    return in_lanes(one, (eta, extras, seeds))
+    return in_lanes(one, (eta, extras, seeds), count)
 
 
 @Program
@@ -178,7 +183,8 @@ def latent_states(
     seeds = rng.integers(2**32, size=(len(points.values), 2), dtype=np.uint32)[first:]
 
     def work(eta: Arrays, extras: Arrays, obs: Any, at: np.ndarray, real: np.ndarray) -> Any:
-        found = _states.fetch((spec.family, size, drawn), eta, extras, obs, seeds[at])[real]
+        given = eta, extras, obs, seeds[at], np.array(real.sum())
+        found = _states.fetch((spec.family, size, drawn), *given)[real]
         return np.moveaxis(found if drawn else np.moveaxis(found, 1, -2), -1, 1)
 
     assert isinstance(spec.family, LatentStates)

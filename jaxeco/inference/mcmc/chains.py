@@ -24,6 +24,7 @@ from jaxeco.runtime.devices import Hardware, in_threads
 from jaxeco.runtime.meters import counting
 
 CHUNK = 1_000  # iterations at most
+_REACH = 20  # of log density, for each unknown; a start on a normal posterior loses 2
 _SECONDS_A_CHUNK = 0.5
 _NUMBERS_A_CHUNK = 2**22
 
@@ -84,11 +85,21 @@ class Run(NamedTuple):
         sizes: np.ndarray,
         preconditioner: Preconditioner,
     ) -> Progress:
-        """Begin at these positions, each drawn towards its anchor until its density is finite."""
+        """Begin at these positions, each drawn towards its anchor until it is within reach.
+
+        Far below the anchor's density, as where an abundance is exp(50), no step is small enough.
+        """
         tuning = np.stack([fresh_tuning(sizes)] * len(positions))
+
+        def at(positions: np.ndarray) -> State:
+            return self.evaluate(State(positions, None, None, tuning, models), preconditioner)
+
+        anchored = at(anchors + 0 * positions).logdensity
+        least = np.where(np.isfinite(anchored), anchored, UNKNOWN)
+        least = np.maximum(least - _REACH * (10 + preconditioner.live.sum()), UNKNOWN / 2)
         for _ in range(12):
-            chains = self.evaluate(State(positions, None, None, tuning, models), preconditioner)
-            usable = (chains.logdensity > UNKNOWN / 2) & np.isfinite(chains.logdensity)
+            chains = at(positions)
+            usable = (chains.logdensity > least) & np.isfinite(chains.logdensity)
             if usable.all():
                 return Progress(0, chains, preconditioner, ())
             positions = np.where(usable[:, None], positions, anchors + (positions - anchors) / 3)
