@@ -148,7 +148,7 @@ def _seasons(data):
 
 def _periods(data):
     records = records_of(_losses(data))
-    return as_dataset(replace(records, secondary=(2, 1, 2), intervals=records.intervals[:2]))
+    return as_dataset(replace(records, secondary=(2, 1, 2), intervals=np.array([0.0, 1, 2, 0])))
 
 
 def _dead(data):

@@ -69,8 +69,9 @@ def log_survival(logit: Any, intervals: Any) -> Any:
 
 
 def durations(cells: Cells, intervals: Float[np.ndarray, " intervals"]) -> np.ndarray:
-    """The intervals, along a grid's occasions."""
-    return intervals.reshape([-1 if axis == "occasion" else 1 for axis in cells.axes])
+    """The intervals, along a grid's occasions, which may end before they do."""
+    own = intervals[: len(cells.axes["occasion"])]
+    return own.reshape([-1 if axis == "occasion" else 1 for axis in cells.axes])
 
 
 def survival_part(
