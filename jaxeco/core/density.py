@@ -26,6 +26,8 @@ from jaxeco.core.support import Support
 from jaxeco.effects.effect import Transform, take
 
 Vector = Float[Array, " n"]
+# How far past a mirror a search may go. A maximum can lie on it, and needs its curvature there.
+LEEWAY = 0.01
 
 
 class PartShape(NamedTuple):
@@ -160,9 +162,8 @@ def terms_given(
     if isinstance(family, Mirrored):
         side = weights @ family.orientation(fixed, obs) / weights.sum()
         # No chain may start on the wrong side. A search that does is led back by a steep slope.
-        loglik += jnp.where(
-            side > 0, 0, jnp.where(inputs.prior_weight > 0, -jnp.inf, 1e3 * (side - 1))
-        )
+        wall = jnp.where(side > -LEEWAY, 0, 1e3 * (side - 1))
+        loglik += jnp.where(inputs.prior_weight > 0, jnp.where(side > 0, 0, -jnp.inf), wall)
     terms = jnp.where(weights > 0, loglik * weights, 0).astype(float)
     if not isinstance(family, StudyTerm):
         return terms, 0.0

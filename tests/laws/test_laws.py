@@ -140,7 +140,7 @@ def test_empty_sites_visits_and_seasons_change_nothing(name):
     assert len(other.model.labels) == len(fit.model.labels) + idle
     assert other.aic == pytest.approx(fit.aic, abs=2e-3)
     assert other.aicc == pytest.approx(fit.aicc, abs=2e-3)
-    assert not (abs(other.coef - fit.coef) > 0.02 * fit.se).any()
+    assert not (abs(other.coef[fit.coef.index] - fit.coef) > 0.02 * fit.se).any()
 
 
 def test_every_coefficient_moves_the_likelihood(name, x64):

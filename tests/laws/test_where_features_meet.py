@@ -6,6 +6,9 @@ import pytest
 from scipy.special import expit
 
 import jaxeco as je
+from jaxeco.core.specification import Point
+from jaxeco.data.base import as_dataset
+from tests.laws import subjects
 from tests.saved import samples
 
 
@@ -177,3 +180,14 @@ def test_skewed_refits_are_not_degenerate(spread):
         table = Bootstrap._of(np.ones(1), spiked, 0, 0.95)
     assert table["se"].item() == pytest.approx(sound[0].std(), rel=0.2)
     assert table["upper"].item() == 1e6
+
+
+@pytest.mark.release
+def test_hidden_classes_that_come_out_alike_keep_the_curvature_of_their_difference():
+    """That maximum lies where the classes swap, and the wall there once gave an SE of 0.00005."""
+    first = subjects.fit("spatial_classes-hidden")
+    data = first._spec.simulate(np.random.default_rng(1), Point(first._found.values)).data
+    fit = subjects.fitted(subjects.rebuilt(first.model, as_dataset(data)))
+    difference = "detection[class[T.2]]"
+    assert abs(fit.coef[difference]) < 1e-4
+    assert fit.se[difference] > fit.se["detection[Intercept]"] > 0.1

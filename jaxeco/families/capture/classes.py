@@ -18,6 +18,7 @@ import pandas as pd
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxeco.core.about import Nestings
+from jaxeco.core.density import LEEWAY
 from jaxeco.core.holds import condition_columns
 from jaxeco.core.parts import Arrays, Extra, Part
 from jaxeco.core.quantities import Quantity
@@ -191,7 +192,8 @@ class Classes:
         return xp.diff(means).min() + _TIE
 
     def checks(self, eta: Arrays) -> list[Finding]:
-        if not self.ordered or self.order({x: np.nan_to_num(eta[x]) for x in self.parts}) > -1e-3:
+        known = {part: np.nan_to_num(eta[part]) for part in self.parts}
+        if not self.ordered or self.order(known) > -LEEWAY - 1e-6:
             return []
         message = (
             f"Hidden classes are numbered in increasing order of {self.parts[0]}, which the fixed "
