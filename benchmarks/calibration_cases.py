@@ -19,7 +19,9 @@ from tests import cases
 
 BROKEN = "broken on purpose"
 SPREAD = 0.25
-FEWER = {"trend_nmixture": 60, "community": 40, "community_removals": 40}
+# The random walk takes ten times the evaluations, and has no code that depends on the family.
+COSTLY = "available_counts", "available_removals", "repeated_distances", "community_removals"
+FEWER = {"trend_nmixture": 60, "community": 40}
 FEWER |= dict.fromkeys(("open_nmixture", "pradel", "recoveries", "robust_design"), 100)
 FEWER |= dict.fromkeys(("cjs_classes", "cjs_hidden", "spatial_classes", "two_observers"), 100)
 
@@ -78,7 +80,9 @@ def by_simulator(model, centre, **settings):
 
 def from_tests(name):
     module = importlib.import_module(f"tests.cases.{name}")
-    return by_simulator(module.model(), module.TRUTH, replicates=FEWER.get(name, 200))
+    methods = ("nuts",) if name in COSTLY else ("nuts", "rw")
+    replicates = 60 if name in COSTLY else FEWER.get(name, 200)
+    return by_simulator(module.model(), module.TRUTH, methods=methods, replicates=replicates)
 
 
 def variant(name, centre, **options):

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxeco.core.protocols import Constrained
-from jaxeco.core.specification import Point
+from jaxeco.core.specification import Point, Specification
 from jaxeco.inference.optimise.mode import Mode, Optimiser
 
 Vector = Float[np.ndarray, " n"]
@@ -14,13 +14,16 @@ Steps = Float[np.ndarray, "n free"]
 _SLACK = 1e-7
 
 
+def _constrained(spec: Specification) -> list[Specification]:
+    return [each for each in spec.views.values() if isinstance(each.family, Constrained)]
+
+
 def constrained_maximum(
     optimiser: Optimiser, position: Vector, steps: Steps
 ) -> tuple[Vector, float, bool] | None:
     """Its position, its value and whether it converged; None if the free maximum is allowed."""
     problem = optimiser.problem
-    views = [each for each in problem.spec.views.values() if isinstance(each.family, Constrained)]
-    if not views or not steps.shape[1]:
+    if not (views := _constrained(problem.spec)) or not steps.shape[1]:
         return None
 
     def margins(z: np.ndarray) -> np.ndarray:
@@ -44,6 +47,8 @@ def constrained_maximum(
 
 def constrained_mode(optimiser: Optimiser, mode: Mode) -> Mode | None:
     """The curvature is the likelihood's own, so a constraint that binds narrows no interval."""
+    if not _constrained(optimiser.problem.spec):
+        return None
     steps = optimiser.problem.spec.parameters.steps(optimiser.problem.free)
     found = constrained_maximum(optimiser, mode.unconstrained, steps)
     if found is None:

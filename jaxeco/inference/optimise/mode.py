@@ -243,10 +243,9 @@ class Optimiser:
             (objective.minimise, searches, np.eye(size), np.zeros(6), np.zeros((2, size, size))),
             (objective.hessian, np.zeros(size), np.eye(size), np.array(0)),
         ]
-        missing = [job for job in jobs if not job[0].is_ready(*given, *job[1:])]
-        workers = min(len(missing), self.problem.hardware.workers)
-        if workers > 1:
-            in_threads(lambda job: job[0].prepare(*given, *job[1:]), missing, workers)
+        ready = (job[0].is_ready(*given, *job[1:]) for job in jobs)
+        if self.problem.hardware.workers > 1 and not any(ready):
+            in_threads(lambda job: job[0].prepare(*given, *job[1:]), jobs, len(jobs))
 
     def _is_quadratic(self, minimum: lbfgs.Minimum, steps: Steps, error: np.ndarray) -> bool:
         """Whether one standard error either way costs about the 1/2 that it should."""

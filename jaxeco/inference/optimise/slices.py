@@ -26,6 +26,8 @@ def size_for(problem: Problem) -> int:
     """How many units a slice has, or 0 where the likelihood is no plain sum over many."""
     structure, inputs = problem.structure, problem.inputs
     family, units = structure.family, inputs.weights.shape[0]
+    if units < _FEWEST_UNITS:
+        return 0
     joined = (
         not family.traits.separable
         or isinstance(family, Mirrored | StudyTerm)
@@ -38,7 +40,7 @@ def size_for(problem: Problem) -> int:
     if any(each.size > _MOST_SHARED for each in jax.tree.leaves(inputs.shared)):
         return 0
     size = math.gcd(units, _LARGEST)
-    return size if units >= _FEWEST_UNITS and size >= _SMALLEST else 0
+    return size if size >= _SMALLEST else 0
 
 
 def _slice(
