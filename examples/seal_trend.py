@@ -5,8 +5,6 @@ flight. Counts alone can hardly tell many seals seldom seen from fewer seen ofte
 the trajectory rests on the prior for detection.
 """
 
-import os
-
 import numpy as np
 import pandas as pd
 from numpyro.distributions import Normal
@@ -32,7 +30,7 @@ model = je.trend_nmixture(
     # An assumption: at the moult a typical flight finds between a quarter and three quarters.
     priors={"detection[Intercept]": Normal(0, 0.5)},
 )
-fit = model.sample(seed=1, draws=500 if os.environ.get("JAXECO_QUICK") else 1000)
+fit = model.sample(seed=1)
 print(fit)
 print(fit.latent().round())
 
