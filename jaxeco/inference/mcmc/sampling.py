@@ -17,16 +17,15 @@ from jaxeco.inference.mcmc import target
 from jaxeco.inference.mcmc.blockwise import Blockwise
 from jaxeco.inference.mcmc.centred import centring
 from jaxeco.inference.mcmc.chains import Run
-from jaxeco.inference.mcmc.hamiltonian import Chees, Nuts, tune_chees, untuned
+from jaxeco.inference.mcmc.ensemble import warm_together
+from jaxeco.inference.mcmc.hamiltonian import Chees, Nuts
 from jaxeco.inference.mcmc.pilot import pilot
 from jaxeco.inference.mcmc.preconditioner import (
     MAX_DENSE,
     Preconditioner,
-    adaptation_windows,
-    learn,
     preconditioner_of,
 )
-from jaxeco.inference.mcmc.progress import Checkpoint, Progress, Record
+from jaxeco.inference.mcmc.progress import Checkpoint, Record
 from jaxeco.inference.mcmc.random_walk import RandomWalk, plan_moves
 from jaxeco.inference.mcmc.reparameterisation import Guide, reparameterise
 from jaxeco.inference.mcmc.target import Target, TargetData
@@ -34,12 +33,9 @@ from jaxeco.inference.optimise.mode import Mode
 from jaxeco.inference.optimise.search import find_maxima
 from jaxeco.inference.problem import Problem, build_problem
 from jaxeco.runtime.devices import Hardware, accelerated
-from jaxeco.runtime.meters import counting
-from jaxeco.runtime.programs import Pace
 
 _BLIND_WARMUP, _WIDE_WARMUP = 1_000, 500
 _DISPERSION = 2.0
-_SEEN = 512  # positions in a window of ChEES's warm-up
 _MANY_EFFECTS = 1_000  # with fewer, leapfrog does as well as rotating
 _SAMPLERS = {"nuts": Nuts, "blocks": Blockwise, "chees": Chees, "rw": RandomWalk}
 
@@ -181,30 +177,6 @@ def warmup_for(spec: Specification, config: SamplerConfig, laplace: LaplaceAppro
     return max(usual, _BLIND_WARMUP * blind, _WIDE_WARMUP * wide)
 
 
-def _warm_together(run: Run, progress: Progress, warmup: int, rng: np.random.Generator) -> Progress:
-    """ChEES's warm-up. With so many chains, a few iterations of a window reshape the rest."""
-    positions, preconditioner = progress.chains.position, progress.preconditioner
-    seed, windows = rng.integers(2**32, size=2, dtype=np.uint32), adaptation_windows(warmup)
-    static, each = (run.sampler.logdensity_fn, warmup), math.ceil(_SEEN / len(positions))  # type: ignore[attr-defined]
-    looks = {int(at) for ends in windows for at in np.linspace(*ends, each + 1)[1:]}
-    tuning, pace, seen = untuned.fetch(None), Pace(steady=run.hardware.mesh is not None), []
-    with counting(warmup, "warm-up") as meter:
-        while (first := meter.done) < warmup:
-            last = min(first + pace.steps, warmup, *(at for at in looks if at > first))
-            with pace.timing() as taken:
-                given = seed, preconditioner, run.data, tuning, np.array(last)
-                positions, tuning = tune_chees.fetch(static, positions, *given)
-                taken.append(last - first)
-            meter.done = last
-            if last in looks:
-                seen.append(positions)
-            if any(last == end for _, end in windows):
-                preconditioner, seen = learn(preconditioner, np.vstack(seen)[None], head=True), []
-    step = np.exp(tuning.log_step_size_moving_average) if warmup else tuning.step_size
-    sizes = np.array([step, tuning.trajectory_length / step])
-    return run.start(positions, preconditioner.centre, progress.chains.model, sizes, preconditioner)
-
-
 def repeat(spec: Specification, config: SamplerConfig, held: Mapping[int, float]) -> Draws:
     """With every parameter held, each draw has the same values."""
     shape = config.chains, config.draws, spec.parameters.size
@@ -260,7 +232,7 @@ def sample(
             preconditioner,
         )
         if config.method == "chees":
-            progress = _warm_together(run, progress, warmup, rng)
+            progress = warm_together(run, progress, warmup, rng)
     record, interrupted = run.finish(
         progress,
         0 if config.method == "chees" else warmup,

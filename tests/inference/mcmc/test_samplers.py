@@ -7,7 +7,7 @@ import pytest
 from scipy import special, stats
 
 import jaxeco as je
-from jaxeco.inference.mcmc import chains, sampling
+from jaxeco.inference.mcmc import chains, hamiltonian
 from jaxeco.runtime import programs
 from tests import field
 
@@ -161,10 +161,10 @@ def test_chees_warms_up_in_pieces_that_change_no_draw(monkeypatch):
 
     def fetch(*given):
         lasts.append(int(given[-1]))
-        return programs.Program.fetch(sampling.tune_chees, *given)
+        return programs.Program.fetch(hamiltonian.tune_chees, *given)
 
     monkeypatch.setattr(programs, "_SECONDS_A_CALL", 0)
-    monkeypatch.setattr(sampling.tune_chees, "fetch", fetch)
+    monkeypatch.setattr(hamiltonian.tune_chees, "fetch", fetch)
     assert model().sample(**SETTINGS["chees"]).draws["posterior"].equals(whole.draws["posterior"])
     assert lasts == list(range(4, lasts[-1] + 1))
 
