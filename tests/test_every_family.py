@@ -32,6 +32,8 @@ from tests.cases import NAMES
 from tests.records import take_units
 
 COLUMNS = ["estimate", "se", "lower", "upper"]
+LONG_TO_COMPILE = "available_counts", "custom", "custom_captures", "trend_nmixture"
+EACH = [pytest.param(x, marks=[pytest.mark.slow] * (x in LONG_TO_COMPILE)) for x in NAMES]
 
 
 @pytest.fixture(scope="module", params=cases.IN_TIERS)
@@ -86,7 +88,7 @@ def test_there_is_a_case_for_every_family():
 
 
 # Continuous records are never alike, and their families' own files test their simulators.
-@pytest.mark.parametrize("name", [name for name in NAMES if hasattr(cases.module(name), "alike")])
+@pytest.mark.parametrize("name", [x for x in EACH if hasattr(cases.module(x.values[0]), "alike")])
 def test_the_simulator_matches_the_density(name):
     """Pearson's test of like units' simulated records against their likelihoods."""
     spec = cases.module(name).alike()._spec
@@ -119,7 +121,7 @@ def test_fitted_captures_are_the_simulators_means(name):
     assert (abs(observed - expected) <= 4 * np.sqrt(expected)).all()
 
 
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("name", EACH)
 def test_collapsing_padding_and_row_order_change_no_likelihood(name, x64):
     spec = cases.module(name).model()._spec
     point, (constructor, data, options) = somewhere(spec), spec.recipe[:3]

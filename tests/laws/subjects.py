@@ -182,9 +182,9 @@ _OPTIONS |= {
 VARIANTS = [f"{name}-{each}" for name, own in _OPTIONS.items() for each in own]
 VARIANTS += [f"{name}-{each}" for each, (_, names) in _DATA.items() for name in names]
 # Those that .ci/run takes. Each has a feature that the rest lack.
-_QUICK = ("occupancy", "cjs")
+_QUICK = ("occupancy",)
 _USUAL = (
-    *("nmixture", "known_fate", "occupancy-walk", "occupancy-seasons"),
+    *("cjs", "nmixture", "known_fate", "occupancy-walk", "occupancy-seasons"),
     *("closed_capture-classes", "closed_capture-constant"),
 )
 

@@ -19,7 +19,7 @@ def closed(chances, seed, **more):
     return je.CaptureHistories(y[seen], occasion_covs=covs)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 @pytest.mark.filterwarnings("ignore::jaxeco.FitWarning")  # the runs are short
 def test_loo_of_the_full_closed_likelihood_tracks_aic():
     histories = closed(np.repeat([[0.55], [0.1]], [150, 350], axis=0) * np.ones(6), 1)

@@ -66,7 +66,7 @@ def test_draws_given_the_shapes_match_enumeration(held):
     assert latent["pipit", "c"] == 1
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_posterior_matches_integration_with_unequal_visits(model):
     others = {name: value for name, value in SHAPES.items() if name != "occupancy_alpha"}
     row = model.sample(fixed=others, draws=1500, seed=0).summary()

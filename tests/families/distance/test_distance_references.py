@@ -70,7 +70,7 @@ def test_bobwhite_maximum_likelihood(coveys):
     np.testing.assert_allclose(1e6 * mean.iloc[0, :2], baseline, rtol=1e-6)
 
 
-@pytest.mark.parametrize("method", ["nuts", "rw"])
+@pytest.mark.parametrize("method", ["nuts", pytest.param("rw", marks=pytest.mark.release)])
 @pytest.mark.slow
 def test_bobwhite_posterior(full, method):
     wanted = pd.DataFrame(EXACT["bobwhite_posterior"]).T

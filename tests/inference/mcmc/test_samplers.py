@@ -70,7 +70,7 @@ def test_the_draws_match_a_posterior_on_a_grid(name):
     ],
     ids=["mallard", "crossbill_1999", "crossbill_dynamic"],
 )
-@pytest.mark.slow
+@pytest.mark.release
 def test_nuts_and_the_random_walk_agree_on_field_data(field_data, build):
     nuts, walk = (build(field_data).sample(method).summary() for method in ("nuts", "rw"))
     error = np.hypot(
