@@ -192,8 +192,9 @@ class Classes:
         return xp.diff(means).min() + _TIE
 
     def checks(self, eta: Arrays) -> list[Finding]:
-        known = {part: np.nan_to_num(eta[part]) for part in self.parts}
-        if not self.ordered or self.order(known) > -LEEWAY - 1e-6:
+        if not self.ordered:
+            return []
+        if self.order({part: np.nan_to_num(eta[part]) for part in self.parts}) > -LEEWAY - 1e-6:
             return []
         message = (
             f"Hidden classes are numbered in increasing order of {self.parts[0]}, which the fixed "

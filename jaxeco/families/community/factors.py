@@ -77,7 +77,8 @@ class Factors:
         return jnp.matmul(by_site.T, loadings[:, species], precision=jax.lax.Precision.HIGHEST)
 
     def on_host(self, extras: Arrays) -> Float[np.ndarray, "species sites"]:
-        return self.normals(extras)[1].T @ self._scores(extras, self.arrays)
+        by_site, loadings = self.with_loadings(extras, self.arrays)
+        return loadings.T @ by_site
 
     def shift(self, rows: Cells | None, locate: Callable[..., Any]) -> Callable[..., Any]:
         """A `Quantity.shift`. `locate` gives some rows' species (k, rows), and their sites.

@@ -164,8 +164,8 @@ class Layout:
                 offsets.append(np.broadcast_to(offset, shape).ravel())
                 to_standard, first = to_standard[width:], first + math.prod(shape)
         extras = sum(math.prod(shape) for _, shape in structure.extras)
-        self._extras = slice(first, first + extras), int(inputs.extras) + np.arange(extras)
-        self.extras = self._extras[1]
+        self.extras = int(inputs.extras) + np.arange(extras)
+        self._extras_in_x = slice(first, first + extras)
         self._nuisance = slice(first + extras, None)
         rest = np.zeros(extras + math.prod(structure.nuisance or (0,)))
         self._offset, self._count = np.concatenate([*offsets, rest]), problem.size
@@ -186,7 +186,7 @@ class Layout:
         for at, matrix, rows, to_standard in self._columns:
             eta = values @ to_standard.T @ matrix
             x[..., at] = eta if rows is None else eta[..., rows]
-        x[..., self._extras[0]] = values[..., self._extras[1]]
+        x[..., self._extras_in_x] = values[..., self.extras]
         return x
 
     def at(self, values: Float[np.ndarray, " n"], nuisance: np.ndarray | None = None) -> Flat:
@@ -203,7 +203,7 @@ class Layout:
                 gradient[at] if rows is None else np.bincount(rows, gradient[at], len(matrix.T))
             )
             total += matrix @ by_row @ to_standard
-        total[self._extras[1]] += gradient[self._extras[0]]
+        total[self.extras] += gradient[self._extras_in_x]
         return total
 
 
