@@ -1,12 +1,14 @@
 """What a family may offer beyond its likelihood. It inherits from each protocol that it meets.
 
-The type checker then holds it to the signatures, and the library asks with `isinstance`.
+The type checker then holds it to the signatures, and the library asks with `isinstance`. They
+are abstract classes, since `typing.Protocol` would also match a family by the names of its methods,
+and is slow to say no.
 """
 
-from abc import abstractmethod
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, ClassVar, Protocol, Self, TypeVar, runtime_checkable
+from typing import Any, ClassVar, Generic, Self, TypeVar
 
 import numpy as np
 from jaxtyping import Array, Float, Int, Num, PRNGKeyArray
@@ -25,8 +27,7 @@ Statistic = Callable[[Arrays, Arrays, D], float]
 # More of the model.
 
 
-@runtime_checkable
-class StudyTerm(Protocol):
+class StudyTerm(ABC):
     @abstractmethod
     def study_loglik(self, eta: Arrays, extras: Arrays, obs: Any) -> Float[Array, ""]:
         """A term of the log-likelihood that no unit owns, such as that of the animals never caught.
@@ -35,8 +36,7 @@ class StudyTerm(Protocol):
         """
 
 
-@runtime_checkable
-class Mirrored(Protocol):
+class Mirrored(ABC):
     """A family whose latent states can swap their meanings, and leave the likelihood as it was."""
 
     @abstractmethod
@@ -50,8 +50,7 @@ class Mirrored(Protocol):
 # How it is fitted.
 
 
-@runtime_checkable
-class Factored(Protocol):
+class Factored(ABC):
     """A family whose nuisance, if it has any, adds scores' @ loadings to its part `state`."""
 
     state: str
@@ -63,15 +62,13 @@ class Factored(Protocol):
         """In NumPy or JAX, from the shared arrays."""
 
 
-@runtime_checkable
-class Constrained(Protocol[In]):
+class Constrained(ABC, Generic[In]):
     @abstractmethod
     def constraints(self, eta: Arrays, extras: Arrays, data: In) -> Float[np.ndarray, " margins"]:
         """Numbers that maximum likelihood keeps at 0 or above. The samplers do not."""
 
 
-@runtime_checkable
-class PartlyMaximised(Protocol[In]):
+class PartlyMaximised(ABC, Generic[In]):
     """A family that is fitted by a conditional likelihood, but ranked by the whole one."""
 
     @abstractmethod
@@ -79,8 +76,7 @@ class PartlyMaximised(Protocol[In]):
         """The term that `loglik` lacks, which is added at the estimates. In NumPy."""
 
 
-@runtime_checkable
-class Reducible(Protocol[D]):
+class Reducible(ABC, Generic[D]):
     """A family whose units can be rearranged into fewer with the same total likelihood."""
 
     @abstractmethod
@@ -101,8 +97,7 @@ class Reducible(Protocol[D]):
         """
 
 
-@runtime_checkable
-class Refinable(Protocol[In]):
+class Refinable(ABC, Generic[In]):
     """A family with a numerical resolution, which a fit raises until it is fine enough."""
 
     resolution: ClassVar[tuple[str, ...]]  # the fields that hold it, and their keys in saved files
@@ -116,8 +111,7 @@ class Refinable(Protocol[In]):
         """A finer variant, if this one is too coarse at these values."""
 
 
-@runtime_checkable
-class TiltedRidges(Protocol[In]):
+class TiltedRidges(ABC, Generic[In]):
     """A family whose likelihood may slope along a direction that the data say nothing about."""
 
     @abstractmethod
@@ -127,8 +121,7 @@ class TiltedRidges(Protocol[In]):
         """In JAX: the real parameters, and the expected statistics. All are of about size 1."""
 
 
-@runtime_checkable
-class CompoundCounts(Protocol[In]):
+class CompoundCounts(ABC, Generic[In]):
     """A family that takes its counts as Poisson, though the animals may come in groups."""
 
     @abstractmethod
@@ -143,8 +136,7 @@ class CompoundCounts(Protocol[In]):
 # What a fit shows.
 
 
-@runtime_checkable
-class Derives(Protocol[In]):
+class Derives(ABC, Generic[In]):
     @abstractmethod
     def variables(self, data: In) -> dict[str, Variable]:
         """What `report` and `conditional` return."""
@@ -161,8 +153,7 @@ class Derives(Protocol[In]):
         return {}
 
 
-@runtime_checkable
-class LatentStates(Protocol[In]):
+class LatentStates(ABC, Generic[In]):
     @abstractmethod
     def latent_state(self, data: In) -> Latent: ...
 
@@ -173,8 +164,7 @@ class LatentStates(Protocol[In]):
         raise TypeError("states that are real numbers have no such table")
 
 
-@runtime_checkable
-class DependentStates(Protocol):
+class DependentStates(ABC):
     @abstractmethod
     def draw_latent(
         self, key: PRNGKeyArray, eta: Arrays, extras: Arrays, obs: Any
@@ -182,14 +172,12 @@ class DependentStates(Protocol):
         """One joint draw of the states themselves, for a family whose `latent` has only margins."""
 
 
-@runtime_checkable
-class EstimatesAbundance(Protocol[In]):
+class EstimatesAbundance(ABC, Generic[In]):
     @abstractmethod
     def abundance(self, data: In) -> Abundance: ...
 
 
-@runtime_checkable
-class SurveysRegion(Protocol[In]):
+class SurveysRegion(ABC, Generic[In]):
     """A family of transects, whose `abundance` is a Horvitz-Thompson estimate by stratum."""
 
     of_counts: ClassVar[tuple[str, ...]] = ()  # the parts and extras that detection does not read
@@ -222,8 +210,7 @@ class SparseChiSquare:
         return self.statistic(eta, extras, data)
 
 
-@runtime_checkable
-class Borrows(Protocol[D]):
+class Borrows(ABC, Generic[D]):
     """A member that reads other members' parameters, and so can contradict them."""
 
     @abstractmethod
@@ -231,8 +218,7 @@ class Borrows(Protocol[D]):
         """A statistic that is standard normal if they agree; NaN if there can be no test."""
 
 
-@runtime_checkable
-class Simulator(Protocol[D]):
+class Simulator(ABC, Generic[D]):
     @abstractmethod
     def simulate(
         self, rng: np.random.Generator, eta: Arrays, extras: Arrays, data: D

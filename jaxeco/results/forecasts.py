@@ -1,7 +1,7 @@
 """What a family must offer for `Fit.forecast`."""
 
-from abc import abstractmethod
-from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, runtime_checkable
+from abc import ABC, abstractmethod
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -23,8 +23,7 @@ class Scenario(NamedTuple):
     newdata: Any
 
 
-@runtime_checkable
-class Forecasts(Protocol):
+class Forecasts(ABC):
     @abstractmethod
     def forecast(
         self, spec: Specification, points: Point, scenario: Scenario, rng: np.random.Generator
@@ -37,7 +36,7 @@ def forecast(sampler: ParameterDraws, asked: Scenario, count: Any, seed: Any) ->
     if not isinstance(spec.family, Forecasts):
         raise DataError(
             f"forecast: {spec.about.title} has no life cycle to project. Use "
-            "jaxeco.integrated_population, or predict() with newdata."
+            "jaxeco.integrated_population, trend_nmixture(forecast=), or predict() with newdata."
         )
     asked = asked._replace(steps=whole("steps", asked.steps, most=MAX_STEPS))
     count = checked_count(count, 20 * asked.steps, "Ask for fewer draws or steps.")

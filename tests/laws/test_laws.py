@@ -317,6 +317,7 @@ def test_every_method_answers_or_refuses(name, tmp_path):
         *(fit.references, fit.to_arviz, lambda: fit.residuals(simulations=20), lambda: fit.gof(2)),
         *(lambda: fit.latent_draws(4), lambda: fit.latent_total(draws=4), lambda: repr(fit)),
         *(lambda: fit.derive(lambda b: b[label] ** 2), lambda: je.rank([fit]).coefficients()),
+        lambda: fit.forecast(2, draws=4),
     ]
     if isinstance(fit, je.MLFit):
         calls += [lambda: fit.bootstrap(2), lambda: fit.inflated(2).summary()]

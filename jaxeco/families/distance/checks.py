@@ -1,8 +1,8 @@
 """Distances on the host: their simulator, their fitted distribution, and statistics of its fit."""
 
-from abc import abstractmethod
+from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any, Protocol, runtime_checkable
+from typing import Any
 
 import numpy as np
 from jaxtyping import Array, Float, Int
@@ -20,8 +20,7 @@ _BLOCK = 1024
 _RISE = 0.01  # in g, which is too little to matter or to see in a plot
 
 
-@runtime_checkable
-class ByDetection(Protocol):
+class ByDetection(ABC):
     @abstractmethod
     def by_detection(
         self, eta: Arrays, extras: Arrays, data: DistanceRecords
@@ -29,8 +28,7 @@ class ByDetection(Protocol):
         """Arguments for this module: a sample a detection, and `extras["series"]`."""
 
 
-@runtime_checkable
-class BySample(Protocol):
+class BySample(ABC):
     """A family whose units are not the samples."""
 
     @abstractmethod
