@@ -2,7 +2,7 @@
 
     JAXECO_DATA=folder python -m benchmarks.own_models
 
-Times are CPU seconds on one core, compiled: the least of several, taken by turns.
+Times are CPU seconds on one core: the least of several, taken by turns; and the first.
 """
 
 import os
@@ -57,16 +57,16 @@ def main():
     if hasattr(os, "sched_setaffinity"):
         os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
     warnings.simplefilter("ignore", je.FitWarning)
-    print("| model | method | built in, s | custom, s | ratio |\n" + "|---" * 5 + "|")
+    os.environ["JAXECO_CACHE"] = "off"
+    print("| model | method | built in, s | custom, s | ratio | custom, first |")
+    print("|---" * 6 + "|")
     for name, records, formulas in workloads():
         pair = getattr(je, name)(records, **formulas), rebuilt(name, records, formulas)
         for method, repeats in (("mle", 9), ("sample", 3)):
             times = [[timed(getattr(each, method))[1] for each in pair] for _ in range(repeats)]
             built_in, own = map(min, zip(*times, strict=True))
-            print(
-                f"| {name} | {method} | {built_in:.3f} | {own:.3f} | {own / built_in:.1f} |",
-                flush=True,
-            )
+            figures = f"{built_in:.3f} | {own:.3f} | {own / built_in:.1f} | {times[0][1]:.1f}"
+            print(f"| {name} | {method} | {figures} |", flush=True)
 
 
 if __name__ == "__main__":
