@@ -86,7 +86,7 @@ def test_samplers_take_their_options():
     assert fits["bird 0"].coef.equals(models["bird 0"].sample("rw", seed=3).coef)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 @pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore::DeprecationWarning")
 def test_a_dask_cluster_that_loses_a_worker_finishes_every_fit(tmp_path, monkeypatch):
     distributed = pytest.importorskip("distributed")

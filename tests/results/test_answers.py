@@ -108,7 +108,7 @@ def test_a_model_of_negligible_weight_leaves_the_standard_error(fit):
     np.testing.assert_allclose(ranking.predict("occupancy"), fit.predict("occupancy"))
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_power_is_that_of_the_wald_test():
     """With detection all but certain, this is a logistic regression on two groups of 100."""
     design = je.Survey(np.zeros((200, 10)), {"g": np.arange(200) % 2})

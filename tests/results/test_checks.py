@@ -30,7 +30,7 @@ def test_overdispersion_is_rejected():
     assert stats.kstest(fit.residuals(), "norm").pvalue < 1e-3
 
 
-@pytest.mark.slow
+@pytest.mark.release
 @pytest.mark.parametrize("case", [occupancy, nmixture], ids=["occupancy", "nmixture"])
 def test_a_right_model_gives_uniform_p_values_and_normal_residuals(case):
     model = case.model()

@@ -99,7 +99,7 @@ def on_two_hosts(code, *arguments):
             host.communicate()
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_two_hosts_with_their_own_rows_match_one_process():
     first, second = on_two_hosts(HOST)
     assert first == second

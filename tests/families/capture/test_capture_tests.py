@@ -53,7 +53,7 @@ def simulated(rng, states=1, transients=0.0, happy=0.0, memory=0.0, animals=3000
     return je.CaptureHistories(["".join(map(str, row)) for row in rows], freq=freq)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 @pytest.mark.parametrize(("states", "replicates"), [(1, 150), (2, 40)])
 def test_c_hat_is_one_where_the_model_holds(states, replicates):
     rng = np.random.default_rng(0)

@@ -46,7 +46,7 @@ def check(spec):
     return True
 
 
-@pytest.mark.parametrize("name", cases.NAMES)
+@pytest.mark.parametrize("name", cases.IN_TIERS)
 def test_slices_of_the_units_add_up_to_the_whole(name, x64, monkeypatch):
     monkeypatch.setattr(slices, "_MOST_SHARED", 10**9)  # a matter of speed alone
     assert check(cases.module(name).model()._spec) == (name not in JOINED)
