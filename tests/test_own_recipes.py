@@ -17,6 +17,20 @@ RECIPES = {
     name: code
     for code, name in re.findall(r'^```python title=".*?"\n(def (\w+).*?)^```', PAGE, re.M | re.S)
 }
+# Not in the manual: its states are settled and new at site 1, the same at site 2, and dead.
+RECIPES["memory"] = """\
+def memory(at_first, settled, survival, leave, leave_again, detection, first):
+    a, b = leave, leave_again
+    moves = jnp.array([[1 - a, 0, 0, a], [1 - b, 0, 0, b], [0, a, 1 - a, 0], [0, b, 1 - b, 0]])
+    moves = jnp.block([[survival * moves, jnp.full((4, 1), 1 - survival)], [jnp.eye(5)[4:]]])
+    p = jnp.where(jnp.arange(len(detection)) == first, 1, detection)[:, None, None]
+    events = p * jnp.eye(3)[jnp.array([1, 1, 2, 2, 0])] + (1 - p) * jnp.array([1, 0, 0])
+    start = jnp.outer(jnp.array([at_first, 1 - at_first]), jnp.array([settled, 1 - settled]))
+    return HMM(jnp.append(start, 0), moves, events, first=first)
+
+parts = dict.fromkeys(["at_first", "settled", "survival", "leave", "leave_again"], chance)
+model = je.custom(histories, memory, **parts, detection=je.Part("~ 1", "logit", per="occasion"))
+"""
 pytestmark = pytest.mark.release
 
 

@@ -1,4 +1,4 @@
-"""The manual's recipes, run on the field data and set beside direct computations."""
+"""The manual's recipes, and like analyses, run on field data and set beside direct computations."""
 
 import re
 
@@ -36,8 +36,12 @@ def rng(tmp_path, monkeypatch):
     return np.random.default_rng(0)
 
 
-def test_the_crossbills_occupancy_by_year(run):
-    found = run("crossbill.csv")
+def test_the_crossbills_occupancy_by_year(field_data):
+    years = range(1999, 2008)
+    visits = [f"det{year % 100:02d}{k}" for year in years for k in (1, 2, 3)]
+    survey = je.Survey.from_wide(field_data / "crossbill.csv", y=visits, seasons=years, site="id")
+    fit = je.dynamic_occupancy(survey, "~ 1", "~ season", "~ season", "~ season").mle()
+    answer = fit.predict("projected_occupancy", by="season")
 
     def recursion(b):
         psi = [expit(b["occupancy[Intercept]"])]
@@ -49,33 +53,46 @@ def test_the_crossbills_occupancy_by_year(run):
             psi.append(psi[-1] * phi + (1 - psi[-1]) * gamma)
         return np.array(psi)
 
-    assert found["answer"].index.tolist() == list(range(1999, 2008))
-    expected = found["fit"].derive(recursion)
-    np.testing.assert_allclose(found["answer"].iloc[:, :2], expected.iloc[:, :2], rtol=1e-6)
+    assert answer.index.tolist() == list(range(1999, 2008))
+    expected = fit.derive(recursion)
+    np.testing.assert_allclose(answer.iloc[:, :2], expected.iloc[:, :2], rtol=1e-6)
 
 
-def test_the_crossbills_squares_in_switzerland(run):
-    found = run("crossbill.csv and switzerland.csv")
-    fit, land = found["fit"], found["squares"].query("water < 50")
+def test_the_crossbills_squares_in_switzerland(field_data):
+    survey = je.Survey.from_wide(
+        field_data / "crossbill.csv", y=["det991", "det992", "det993"], site="id"
+    )
+    fit = je.occupancy(survey, "~ scale(ele) + I(scale(ele)^2) + scale(forest)").mle()
+    squares = je.read_table(field_data / "switzerland.csv").rename(columns={"elevation": "ele"})
+    answer = fit.total("occupancy", squares.query("water < 50"))
+    land = squares.query("water < 50")
     fitted = fit.data.site_covs[~np.isnan(fit.data.y).all(1)]
     ele, forest = ((land[x] - fitted[x].mean()) / fitted[x].std() for x in ("ele", "forest"))
     design = np.column_stack([1 + 0 * ele, ele, ele**2, forest])
     psi = expit(design @ fit.coef.iloc[:4])
     slope = (psi * (1 - psi)) @ design
     expected = psi.sum(), np.sqrt(slope @ fit.vcov.iloc[:4, :4] @ slope)
-    np.testing.assert_allclose(found["answer"].iloc[0, :2], expected)
+    np.testing.assert_allclose(answer.iloc[0, :2], expected)
 
 
-def test_the_dippers_survival(run):
+def test_the_dippers_survival(field_data):
     """The figures are those of Lebreton et al. (1992), as MARK gives them."""
-    found = run("dipper.inp")
-    flood, birds = found["flood"], found["birds"]
+    floods = {"flood": [0, 1, 1, 0, 0, 0]}
+    birds = je.read_mark(
+        field_data / "dipper.inp",
+        {"sex": ["M", "F"]},
+        occasion_covs=floods,
+        occasions=range(1981, 1988),
+    )
+    yearly, flood = je.cjs(birds, "~ sex * time").mle(), je.cjs(birds, "~ flood").mle()
+    answer = yearly.predict("survival", by=["sex", "time"])
+    je.lr_test(flood, yearly)
     by_flood = flood.predict("survival", by="flood")["estimate"]
     np.testing.assert_allclose(by_flood, [0.607, 0.469], atol=1e-3)
     assert flood.aic == pytest.approx(666.10, abs=0.01)
-    rows = found["answer"].index.to_frame(index=False)
+    rows = answer.index.to_frame(index=False)
     assert rows["time"].tolist() == [*range(1981, 1987)] * 2
-    np.testing.assert_allclose(found["answer"], found["yearly"].predict("survival", rows))
+    np.testing.assert_allclose(answer, yearly.predict("survival", rows))
     yearly = je.cjs(birds, "~ time").mle().predict("survival", by="time")["estimate"]
     np.testing.assert_allclose(yearly, [0.626, 0.454, 0.478, 0.624, 0.608, 0.583], atol=1e-3)
     assert je.cjs(birds, "~ cohort").labels[1] == "survival[cohort[T.1982]]"
@@ -94,7 +111,7 @@ def test_the_mallards_sixty_four_models(run):
 
 @pytest.mark.release
 def test_the_dippers_years_vary_less_than_their_estimates(run):
-    found = run("dipper.inp, for years")
+    found = run("dipper.inp")
     free = je.cjs(found["birds"], "~ time").mle().predict("survival", by="time")["estimate"]
     shrunken = found["fit"].predict("survival", by="time")["estimate"]
     assert 0 < shrunken.std() < 0.7 * free.std()
