@@ -8,6 +8,7 @@ stands aside when the user has configured JAX's.
 import contextlib
 import dataclasses
 import functools
+import gzip
 import hashlib
 import importlib.metadata
 import os
@@ -122,10 +123,8 @@ def entry(name: str, static: Any, signature: Any, device: Any) -> Path | None:
 def read(path: Path, device: Any) -> Any | None:
     """The compiled program in a file, or None if there is none that can be used."""
     try:
-        content = path.read_bytes()
-        if hashlib.sha256(content[32:]).digest() != content[:32]:
-            return None
-        (code, inputs, outputs), solves = pickle.loads(content[32:])
+        # gzip's checksum refuses a damaged file.
+        (code, inputs, outputs), solves = pickle.loads(gzip.decompress(path.read_bytes()))
         if solves:
             # LAPACK's routines are linked in when a call to one is first lowered.
             jax.jit(jax.numpy.linalg.cholesky).lower(jax.ShapeDtypeStruct((2, 2), "float32"))
@@ -143,7 +142,7 @@ def write(path: Path, compiled: Any) -> None:
     with contextlib.suppress(Exception):
         program = serialize_executable.serialize(compiled)
         content = pickle.dumps((program, "custom-call" in compiled.as_text()))
-        keep(path, hashlib.sha256(content).digest() + content)
+        keep(path, gzip.compress(content, compresslevel=1))
 
 
 def keep(path: Path, content: bytes) -> None:
