@@ -1,5 +1,12 @@
 site_name: jaxeco
-theme: readthedocs
+theme:
+  name: readthedocs
+  highlightjs: false  # it would be fetched from another site
+hooks:
+  - docs/hooks.py
+exclude_docs: |
+  hooks.py
+  __pycache__/
 extra_css:
   - layout.css
 plugins:
@@ -17,6 +24,8 @@ plugins:
             docstring_options:
               warn_missing_types: false
 markdown_extensions:
+  - pymdownx.highlight:
+      noclasses: true
   - pymdownx.superfences
   - tables
 nav:
