@@ -22,6 +22,8 @@ from jaxeco.runtime.lockstep import TEAM
 # In all. Each takes hundreds of memory mappings, of which Linux gives a process 65,530.
 _KEPT_IN_MEMORY = 80
 _SECONDS_A_CALL = 0.4
+# Each call maps its working memory afresh, which for large data costs as much as a few steps.
+_FEW_STEPS, _LONGER_FOR_FEW = 32, 3
 _recent: OrderedDict[tuple["Program", Any], None] = OrderedDict()
 _RECENT_LOCK = threading.Lock()
 # Settings that are turned on and off within a process. Reading them all would slow every call.
@@ -137,4 +139,6 @@ class Pace:
         yield taken
         rate = max(sum(taken), 1) / max(time.monotonic() - began, 1e-6)
         if not self._steady:
-            self.steps = int(np.clip(_SECONDS_A_CALL * rate, 1, min(16 * self.steps, 10**7)))
+            usual = _SECONDS_A_CALL * rate
+            steps = np.clip(_FEW_STEPS, usual, _LONGER_FOR_FEW * usual)
+            self.steps = int(np.clip(steps, 1, min(16 * self.steps, 10**7)))
