@@ -69,9 +69,10 @@ class _Folder:
             ) from None
 
     def _file(self, name: Hashable, model: Model) -> Path:
-        digest = archive.digest(
-            [str(name), self._call, schema.write_model(specification_of(model), None)]
-        )
+        spec = specification_of(model)
+        own = [str(vars(x.foreign)) for x in spec.parameters.given.values() if x.foreign]
+        written = schema.write_model(spec, None)
+        digest = archive.digest([str(name), self._call, written, sorted(model._left_out), own])
         return self._path / f"{re.sub(r'[^A-Za-z0-9_-]+', '_', str(name))[:60]}-{digest[:16]}.nc"
 
     def read(self, name: Hashable, model: Model) -> Fit | None:

@@ -114,3 +114,10 @@ def test_a_dask_cluster_that_loses_a_worker_finishes_every_fit(tmp_path, monkeyp
     with je.FitWarning.silenced("doubtful_fits"):
         alone = je.fit_each(models)
     np.testing.assert_allclose(*([each.loglik for each in x.values()] for x in (fits, alone)))
+
+
+def test_a_sub_model_does_not_get_another_ones_fit_from_the_folder(tmp_path):
+    whole = species(1)["bird 0"]
+    for model in (whole.mle({"occupancy[x]": 0}).model, whole):
+        fit = je.fit_each({"bird": model}, folder=tmp_path)["bird"]
+        assert fit.coef.equals(model.mle().coef)
