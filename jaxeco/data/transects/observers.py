@@ -23,7 +23,10 @@ def paired(
     table: Table, samples: Codes, kept: Bool[np.ndarray, " rows"], covariates: list[Any]
 ) -> list[pd.DataFrame] | str | None:
     """For each observer, a row for each detection that was kept: `observer`, `detected`, and those
-    covariates in which the two differ. Or else what is wrong, if the table has those columns."""
+    covariates in which the two differ. Then the other covariates, from whichever row has them.
+
+    Or else what is wrong, if the table has those columns.
+    """
     if not roles.matching(table.frame, "detected"):
         return None
     found, texts = objects.roles_of(table)
@@ -52,8 +55,9 @@ def paired(
     both = layout.detection_covariates(table, others, np.concatenate(places))
     both = pd.DataFrame(index=range(2 * len(first))) if both is None else both
     codes = {name: both[name].factorize()[0].reshape(2, -1) for name in both}
-    both = both[[name for name, x in codes.items() if ((x[0] != x[1]) & (x.min(0) >= 0)).any()]]
-    both = both.assign(
+    differ = [name for name, x in codes.items() if ((x[0] != x[1]) & (x.min(0) >= 0)).any()]
+    alike = both.drop(columns=differ).groupby(np.arange(len(both)) % len(first)).first()
+    both = both[differ].assign(
         observer=np.repeat(names, len(first)), detected=seen[np.concatenate(places)].to_numpy(bool)
     )
-    return [each.reset_index(drop=True) for each in (both[: len(first)], both[len(first) :])]
+    return [each.reset_index(drop=True) for each in (both[: len(first)], both[len(first) :], alike)]

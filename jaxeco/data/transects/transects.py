@@ -157,6 +157,10 @@ class Transects(Dataset[DistanceRecords], records=DistanceRecords):
         of_both = [each for each in others if pair is None or str(each) not in pair[0]]
         doubts.check_samples(source, ids, of_both, groups, np.isnan(distances), design)
         covs = layout.detection_covariates(source, others, kept)
+        if pair is not None:
+            *pair, alike = pair
+            blank = {name: alike[name] for name in alike if covs is not None and covs[name].hasnans}
+            covs = covs if covs is None else covs.assign(**blank)
         self._records = design.with_detections(groups[kept], distances[kept], sizes, covs, pair)
         if species is not None:
             rows = groups, kept

@@ -7,6 +7,7 @@ from jaxeco.core.specification import specify
 from jaxeco.data.base import records_of
 from jaxeco.data.transects.transects import Transects
 from jaxeco.errors import DataError, choice, whole
+from jaxeco.families.capture.groups import require_several_a_level
 from jaxeco.families.distance import arrays, sightings
 from jaxeco.families.distance.conditional import DetectionFunction
 from jaxeco.families.distance.observers import FullIndependence, PointIndependence
@@ -139,4 +140,8 @@ def detection_function(
     sightings.check_key_columns(data, arrays.scale_columns(family.formula)[0])
     spec = specify(family, data, formulas | {sightings.PART: mark_recapture}, priors, missing, hold)
     sightings.check_polynomial(spec)
+    own = spec.predictors[sightings.PART]
+    for each in (each for each in own.effects if each.grouped):
+        where, levels = f"{own.encoding.where}: {each.factor}", len(each.terms[0].levels)
+        require_several_a_level(where, levels, len(data.distance), "covariates")
     return Model(spec)

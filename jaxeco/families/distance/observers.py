@@ -18,6 +18,7 @@ from jaxeco.core.protocols import PartlyMaximised, Statistic
 from jaxeco.core.quantities import Quantity, Simulated
 from jaxeco.data.cells import Cells
 from jaxeco.data.transects.records import DistanceRecords
+from jaxeco.errors import DataError, warn
 from jaxeco.families.capture.statistics import chi_square
 from jaxeco.families.distance import arrays, checks, observer_plots, sightings
 from jaxeco.families.distance.arrays import Distances
@@ -98,6 +99,16 @@ class TwoObservers(DetectionFunction):
         return jnp.where(obs.distances["surveyed"], history, 0)
 
     def drop(self, data: DistanceRecords, part: str, cells: np.ndarray) -> DistanceRecords:
+        if part == PART:
+            gaps, seen = cells.any(-1), sightings.seen(data).astype(bool)
+            one = np.sum(gaps, axis=1) == 1
+            missed, saw = ((gaps & each)[one].sum() for each in (~seen, seen))
+            if missed - saw > 2 * math.sqrt(missed + saw):
+                raise DataError(
+                    f"{PART}: a covariate is blank mostly for the observer who missed the object, "
+                    'so missing="drop" would keep those that both saw, and bias abundance. Fill it '
+                    "in, or leave it out of the formula."
+                )
         return super().drop(data, part, np.asarray(cells.reshape(len(cells), -1).any(1)))
 
     def fingerprint(self, data: DistanceRecords) -> list[np.ndarray]:
@@ -115,6 +126,12 @@ class TwoObservers(DetectionFunction):
             if rows is not None:
                 cells, index, *_ = crossed_rows(rows, observers, np.ones(2, bool), new=True)
             return Quantity(LOGIT, {PART: cells}, index, outcomes=("observer",))
+        if rows is not None and rows.has("observer"):
+            warn(
+                "unused_columns",
+                f"newdata: {name} is for either observer, whichever a row names. For each one's "
+                f'own chance, predict "{PART}".',
+            )
         both = own if rows is None else sightings.without(rows, "observer").crossed(**observers)
         rows, left = rows or data.by_detection.cells, data.left / data.truncation
         grids = dict.fromkeys(super().parts(data), rows)

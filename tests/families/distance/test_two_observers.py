@@ -277,3 +277,35 @@ def test_predictions_and_plots_with_a_detection_dropped():
 def test_refusals(table, options, message):
     with pytest.raises(je.DataError, match=message):
         je.detection_function(transects(table), **{"mark_recapture": "~ distance", **options})
+
+
+def many(**columns):
+    rng = np.random.default_rng(0)
+    objects = pd.DataFrame({"object": range(200), "line": 1, "distance": rng.uniform(0, 60, 200)})
+    rows = objects.assign(size=1, cover=rng.normal(size=200))
+    rows = rows.merge(pd.Series([1, 2], name="observer"), "cross")
+    rows["detected"], rows["glare"] = np.resize([1, 1, 0, 1, 1, 0], 400), rng.normal(size=400)
+    return transects(rows.assign(**columns))
+
+
+def test_blanks_that_follow_the_misses_cannot_be_dropped_and_others_can():
+    def build(blank):
+        data = many(glare=lambda x: x["glare"].mask(blank(x)))
+        return je.detection_function(data, mark_recapture="~ glare", missing="drop")
+
+    with pytest.raises(je.DataError, match="blank mostly for the observer who missed"):
+        build(lambda x: (x["detected"] == 0) & (x["object"] % 2 == 0))
+    with pytest.warns(je.FitWarning, match="Dropped"):
+        build(lambda x: x.index % 7 == 0)
+
+
+def test_an_objects_covariate_may_be_on_either_row():
+    once = many(cover=lambda x: x["cover"].where(x["observer"] == 1))
+    ours, whole = (je.detection_function(x, mark_recapture="~ cover") for x in (once, many()))
+    coef = dict(zip(whole.labels, [3.5, 0.2, 0.7], strict=True))
+    np.testing.assert_array_equal(logliks(ours, coef), logliks(whole, coef))
+
+
+def test_an_effect_of_each_object_is_refused():
+    with pytest.raises(je.DataError, match="not a fair sample"):
+        je.detection_function(many(), mark_recapture="~ (1|object)")
