@@ -300,3 +300,26 @@ def test_the_whole_toolkit_works_on_unlike_members_with_a_shared_effect(tmp_path
     ):
         with pytest.raises(je.DataError, match="whole"):
             refused()
+
+
+@pytest.mark.parametrize("factor", ["site", "observation"])
+def test_units_that_were_only_counted_share_no_effect(factor):
+    y = np.random.default_rng(0).poisson(2, (2, 20, 3))
+    members = {k: je.counts(je.Survey(x), f"~ (1|{factor})") for k, x in zip("ab", y, strict=True)}
+    with pytest.raises(je.DataError, match="numbers its own levels"):
+        je.joint(members, "abundance")
+
+
+def test_contrasts_of_other_levels_are_not_one():
+    y, kinds = np.random.default_rng(0).poisson(2, (2, 20, 1)), np.resize(["field", "wood"], 20)
+    habitat = je.counts(je.Survey(y[0], {"habitat": kinds}), "~ habitat")
+
+    def shared(order):
+        cover = je.counts(je.Survey(y[1], {"cover": pd.Categorical(kinds, order)}), "~ cover")
+        return together(
+            {"a": habitat, "b": cover}, [("a.abundance[habitat]", "b.abundance[cover]")]
+        )
+
+    assert len(shared(["field", "wood"]).labels) == 3
+    with pytest.raises(je.DataError, match="different coefficients"):
+        shared(["wood", "field"])

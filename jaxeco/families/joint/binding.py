@@ -1,6 +1,7 @@
 """Members and their ties, bound into one model with one vector of parameters."""
 
 import math
+import re
 import warnings
 from collections import Counter
 from collections.abc import Mapping, Sequence
@@ -90,7 +91,10 @@ def _columns(things: Sequence[Thing], predictors: Mapping[Key, Predictor]) -> li
         )
     if all(each.keys() == every[0].keys() for each in every):
         return [[each[name] for each in every] for name in every[0]]
-    if any(len(each) != 1 for each in every):
+    # Two factors' contrasts are alike only if they are of one level, or the user named them.
+    unnamed = (own for x, own in zip(things, every, strict=True) if x.kind != "coefficient")
+    levels = {tuple(re.findall(r"\[.*?\]", name)) for own in unnamed for name in own} - {()}
+    if any(len(each) != 1 for each in every) or len(levels) > 1:
         raise DataError(
             f"share: {listing(things)} have different coefficients. Name each pair by its labels."
         )

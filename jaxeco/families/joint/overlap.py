@@ -13,6 +13,7 @@ from jaxeco.errors import DataError, Finding
 from jaxeco.families.joint.shares import Tie
 from jaxeco.io.names import label
 
+UNITS = ("site", "sample", "animal")
 _FEWEST = 3  # units in common
 _DISTINCT = 0.9  # the share of units that covariates must tell apart, to stand for their ids
 
@@ -25,7 +26,7 @@ def _units(spec: Specification) -> tuple[Cells, set[str] | None] | None:
         cells = spec.family.latent_state(spec.data).cells
     except DataError:  # a user's own model may have none
         return None
-    axis = next((each for each in ("site", "sample", "animal") if each in cells.axes), None)
+    axis = next((each for each in UNITS if each in cells.axes), None)
     if axis is None:
         return None
     apart = [[*map(label, cells.axes[x])] for x in ("season", "species") if x in cells.axes]
@@ -51,10 +52,15 @@ def _in_common(ours: Cells, theirs: Cells) -> int:
     return _by_id(ours, theirs, rows)
 
 
+def are_counted(ids: pd.Index) -> bool:
+    """Whether the user gave none."""
+    return isinstance(ids, pd.RangeIndex) and ids.start == 0
+
+
 def _by_id(ours: Cells, theirs: Cells, rows: list[pd.Index]) -> int:
     ids = [next(iter(each.axes.values())) for each in (ours, theirs)]
-    if any(isinstance(each, pd.RangeIndex) and each.start == 0 for each in ids):
-        return 0  # they were only counted
+    if any(map(are_counted, ids)):
+        return 0
     one, other = (pd.Series(x, [*map(label, own)]) for x, own in zip(rows, ids, strict=True))
     one, other = (each[~each.index.duplicated()] for each in (one, other))
     both = one.index.intersection(other.index)

@@ -17,12 +17,14 @@ from jaxeco.data.cells import Cells
 from jaxeco.effects.effect import Effect
 from jaxeco.effects.kinds import learn_term
 from jaxeco.errors import DataError, listing
+from jaxeco.families.joint.overlap import UNITS, are_counted
 from jaxeco.families.joint.shares import Thing, Tie
 from jaxeco.formula.columns import Coefficient
 from jaxeco.formula.encoding import Encoding
 from jaxeco.formula.expressions import Evaluator, Expression
 from jaxeco.formula.parsing import RandomTerm
 from jaxeco.formula.transforms import Memory
+from jaxeco.io.names import find_column
 from jaxeco.runtime.hosts import alone
 
 H = TypeVar("H", bound=Hashable)
@@ -119,6 +121,8 @@ class Pool:
                 "share: Time counts from each member's own first occasion, and those differ. Use "
                 "a covariate that holds the year."
             )
+        for name in names:
+            _refuse_counted(name, [x.part.cells for x in sources if not x.borrows])
         weights = [
             each.weights * (_NEXT_TO_NONE if source.borrows else 1)
             for each, source in zip(own, sources, strict=True)
@@ -203,6 +207,22 @@ class Pool:
         pooled.learn(evaluate, idle=any(each.holds is not None for each in sources))
         for each in sources:
             each.encoding.follow(pooled)
+
+
+def _refuse_counted(name: str, grids: Sequence[Cells]) -> None:
+    """Levels are matched by label, and units that were only counted have the same labels."""
+
+    def counted(cells: Cells) -> bool:
+        (unit, ids), own = next(iter(cells.axes.items())), find_column(name, cells.columns, "share")
+        axes = () if own or not cells.has(name) else cells.varies_along(name)
+        return unit in axes and unit in UNITS and (len(axes) > 1 or are_counted(ids))
+
+    if sum(map(counted, grids)) > 1:
+        raise DataError(
+            f"share: each member numbers its own levels of {name!r}, so unrelated ones would share "
+            "a value. Use a column of ids, which are alike only where the units are; or share "
+            "just the other terms, by their labels."
+        )
 
 
 def _origin(source: Source) -> object:
