@@ -29,14 +29,14 @@ Code = Literal[
     # Of a fit.
     "coarse_grid", "detection_shape", "divergences", "few_clusters", "grouped_counts",
     "impossible_values", "interrupted", "laplace", "little_replication", "mixing", "not_converged",
-    "not_identified", "other_maximum", "overdispersion", "prior_bound", "ridge", "ruled_out",
-    "small_groups", "small_mask", "small_population", "truncated_sum", "unequal_sites",
-    "unstable_growth",
+    "not_identified", "other_maximum", "overdispersion", "prior_bound", "prior_scale", "ridge",
+    "ruled_out", "small_groups", "small_mask", "small_population", "truncated_sum",
+    "unequal_sites", "unstable_growth",
     # Of what is asked of a fit.
     "checkpoint_behind", "clusters_ignored", "constant_in_derive", "degenerate_refits",
     "doubtful_fits", "extrapolation", "failed_fits", "failed_refits", "lagged_response",
     "mean_of_effects", "narrow_bootstrap", "pareto_k", "profile", "projection", "sparse_stratum",
-    "species_added", "sub_models", "weak_test", "inconsistent", "disagreement",
+    "species_added", "sub_models", "weak_test", "inconsistent", "disagreement", "loose_rate",
     # Of a fit that was saved before warnings had codes.
     "saved",
 ]

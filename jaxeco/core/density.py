@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxeco.core.design import Design
@@ -77,6 +78,7 @@ class Inputs(NamedTuple):
     held: Vector  # the values of those that are not free
     prior_weight: Float[Array, ""]  # 0 for maximum likelihood, 1 for the posterior
     ceiling: Float[Array, ""]  # on the `Traits.summed` part; above it there is no likelihood
+    near: Any = np.array(False)  # whether the search begins at an estimate; see `Mirrored`
 
     @property
     def weights(self) -> Float[Array, " units"]:
@@ -162,7 +164,9 @@ def terms_given(
     if isinstance(family, Mirrored):
         side = weights @ family.orientation(fixed, obs) / weights.sum()
         # No chain may start on the wrong side. A search that does is led back by a steep slope.
-        wall = jnp.where(side > -LEEWAY, 0, 1e3 * (side - 1))
+        wall = jnp.where(
+            (side > -LEEWAY) | (inputs.near & family.differs_otherwise), 0, 1e3 * (side - 1)
+        )
         loglik += jnp.where(inputs.prior_weight > 0, jnp.where(side > 0, 0, -jnp.inf), wall)
     terms = jnp.where(weights > 0, loglik * weights, 0).astype(float)
     if not isinstance(family, StudyTerm):

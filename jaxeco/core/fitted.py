@@ -22,15 +22,25 @@ class Dispersion(NamedTuple):
 
     @classmethod
     def of_totals(
-        cls, total: np.ndarray, mean: np.ndarray, variance: np.ndarray, what: str, cure: str
+        cls,
+        total: np.ndarray,
+        mean: np.ndarray,
+        variance: np.ndarray,
+        what: str,
+        cure: str,
+        power: float | None = None,
     ) -> "Dispersion":
         """Pearson's terms, each weighted by its precision, so that no tiny mean decides.
 
-        A term's variance is 2 plus the count's excess kurtosis, taken as a negative binomial's.
+        A term's variance is 2 plus the count's excess kurtosis, taken as a negative binomial's; or
+        given a `power`, as a Tweedie's, which does not depend on the units.
         """
         total, mean, variance = (each[variance > 1e-12] for each in (total, mean, variance))
         index = np.maximum(variance / np.maximum(mean, 1e-12), 1)
-        weight = 1 / (2 + (1 + 6 * index * (index - 1)) / variance)
+        kurtosis = (1 + 6 * index * (index - 1)) / variance
+        if power is not None:
+            kurtosis = power * (2 * power - 1) * variance / mean**2
+        weight = 1 / (2 + kurtosis)
         return cls(
             weight @ ((total - mean) ** 2 / variance), weight.sum(), weight.sum(), what, cure
         )
@@ -52,6 +62,14 @@ class Fitted(ABC, Generic[D]):
     @abstractmethod
     def is_given(self, part: str) -> bool:
         """Whether the user settled a part's level, by fixing it or by a prior."""
+
+    @abstractmethod
+    def holds_any(self, part: str) -> bool:
+        """Whether any of a part's coefficients is fixed."""
+
+    @abstractmethod
+    def swayed_by_priors(self, parts: list[str]) -> list[Finding]:
+        """Whether default priors, which suit a logit or a log, shape parts in the user's units."""
 
     @abstractmethod
     def hausman(self, quantity: str, blank: D) -> float:

@@ -46,6 +46,12 @@ class Mirrored(ABC):
         `eta` lacks the random effects.
         """
 
+    @property
+    def differs_otherwise(self) -> bool:
+        """Whether more than that tells the states apart, so that a refit may cross to the other
+        side and leave their meanings as they were."""
+        return False
+
 
 # How it is fitted.
 

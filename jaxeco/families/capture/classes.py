@@ -19,6 +19,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxeco.core.about import Nestings
 from jaxeco.core.density import LEEWAY
+from jaxeco.core.fitted import Fitted
 from jaxeco.core.holds import condition_columns
 from jaxeco.core.parts import Arrays, Extra, Part
 from jaxeco.core.quantities import Quantity
@@ -186,15 +187,20 @@ class Classes:
         return self.axis if self.hidden and part in self.parts[:1] else None
 
     def order(self, eta: Arrays, axis: int = -1) -> Float[Any, ""]:
-        """The least rise in the mean predictor from one class to the next, along this axis."""
-        xp = array_module(values := eta[self.parts[0]])
-        means = xp.moveaxis(values, axis, 0).reshape(self.count, -1).mean(1)
-        return xp.diff(means).min() + _TIE
+        """The least rise in the mean predictor from one class to the next, along this axis.
 
-    def checks(self, eta: Arrays) -> list[Finding]:
-        if not self.ordered:
+        That is of the first part in which they differ, since a sub-model may lack the term.
+        """
+        xp, least = array_module(eta[self.parts[0]]), 0.0
+        for part in reversed(self.parts):
+            rises = xp.diff(xp.moveaxis(eta[part], axis, 0).reshape(self.count, -1).mean(1))
+            least = xp.where(xp.abs(rises).max() > _TIE, rises.min(), least)
+        return least + _TIE
+
+    def checks(self, fit: Fitted) -> list[Finding]:
+        if not self.ordered or not any(map(fit.holds_any, self.parts)):
             return []
-        if self.order({part: np.nan_to_num(eta[part]) for part in self.parts}) > -LEEWAY - 1e-6:
+        if self.order({part: np.nan_to_num(fit.eta[part]) for part in self.parts}) > -LEEWAY - 1e-6:
             return []
         message = (
             f"Hidden classes are numbered in increasing order of {self.parts[0]}, which the fixed "

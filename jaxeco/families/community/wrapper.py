@@ -283,6 +283,12 @@ class _Stacked(Fitted):
     def is_given(self, part: str) -> bool:
         return self._fit.is_given(part)
 
+    def holds_any(self, part: str) -> bool:
+        return self._fit.holds_any(part)
+
+    def swayed_by_priors(self, parts: list[str]) -> list[Finding]:
+        return self._fit.swayed_by_priors(parts)
+
     def hausman(self, quantity: str, blank: Any) -> float:
         raise NotImplementedError("no family of one species borrows from a member")
 

@@ -222,7 +222,8 @@ class Likelihood:
         parts = tuple(part._replace(width=0) for part in structure.parts)
         self._structure = replace(structure, parts=parts, effects=(), priors=(), bounded=False)
         data = {
-            name: getattr(inputs, name) for name in ("obs", "shared", "prior_weight", "ceiling")
+            name: getattr(inputs, name)
+            for name in ("obs", "shared", "prior_weight", "ceiling", "near")
         }
         self._inputs = Inputs(**dict.fromkeys(Inputs._fields) | data)  # type: ignore[arg-type]
         if problem.hardware.mesh is None:

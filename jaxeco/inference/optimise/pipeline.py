@@ -113,7 +113,8 @@ class Refitter:
         self, problem: Problem, start: np.ndarray, steps: np.ndarray
     ) -> tuple[np.ndarray, float, bool]:
         """The highest point, its log-likelihood, and whether the search converged."""
-        optimiser = Optimiser(problem, self.best.integration)
+        inputs = problem.inputs._replace(near=np.array(not self.best.mode.flat.size))
+        optimiser = Optimiser(problem._replace(inputs=inputs), self.best.integration)
         top = optimiser.maximise(start, steps, tolerance=1e-5)
         if bound := constrained_maximum(optimiser, top.position, steps):
             return bound

@@ -9,7 +9,7 @@ import numpy as np
 from jaxeco.core.fitted import Dispersion, Fitted
 from jaxeco.core.parts import Arrays, D
 from jaxeco.core.specification import Point, Specification
-from jaxeco.errors import Finding
+from jaxeco.errors import Finding, listing
 from jaxeco.inference.optimise.estimation import Estimate, Widening
 from jaxeco.inference.refinement import PROBES
 from jaxeco.results.checks.conflict import conflict
@@ -55,6 +55,32 @@ class FittedModel(Fitted[D]):
         still = np.ptp(self.points.values, axis=0) == 0
         return all(still[at] or at in parameters.priors for at in level)
 
+    def holds_any(self, part: str) -> bool:
+        free = self.estimate.free if self.estimate else np.ptp(self.points.values, axis=0) > 0
+        return not free[self.spec.parameters.groups[part]].all()
+
+    def swayed_by_priors(self, parts: list[str]) -> list[Finding]:
+        """A standard normal prior that gives a posterior N(m, s^2) has moved its mean from
+        m / (1 - s^2), which is by m s / (1 - s^2) of its SDs.
+        """
+        if self.estimate is not None or not parts:
+            return []
+        parameters, own = self.spec.parameters, np.zeros(self.spec.parameters.size, bool)
+        for part in parts:
+            own[parameters.groups[part]] = True
+            for effect in self.spec.effects_in(part).values():
+                own[effect.theta] = True
+        own[list(parameters.priors)] = False
+        priors = parameters.prior_arrays()[0]
+        z = self.points.values @ priors.rows.T - priors.centre
+        m, s = np.abs(z.mean(0)), z.std(0)
+        swayed = np.array(parameters.labels)[own & ((s > 0.5) | (m * s > 0.5 * (1 - s**2)))]
+        message = (
+            f"The default priors of {listing(swayed.tolist())} shape the result. They suit values "
+            "of about 1, and the link is the identity. Give priors= in the part's own units."
+        )
+        return [Finding("prior_scale", message)] if swayed.size else []
+
     def hausman(self, quantity: str, blank: D) -> float:
         key = "hausman", quantity, self.points.values[-1].tobytes()
         given = self.spec, self.points, self.estimate, quantity, blank
@@ -67,11 +93,13 @@ class FittedModel(Fitted[D]):
     def overdispersion(
         self, sums: Callable[[Arrays, Arrays, D], list[Dispersion]]
     ) -> list[Finding]:
-        """At the posterior mean, and only if a few draws agree: a mean can lie off a ridge."""
+        """The worst at the posterior mean, if a few draws agree: a mean can lie off a ridge."""
 
         def at(point: Point) -> list[Finding]:
             every = sums(*self.spec.arguments(point), self.data)
-            return next(filter(None, map(self._too_dispersed, every)), [])
+            failed = [(x, said) for x in every if (said := self._too_dispersed(x))]
+            failed.sort(key=lambda x: (x[0].biased, x[0].observed / max(x[0].expected, 1e-300)))
+            return failed[-1][1] if failed else []
 
         if self.spec.fractional:
             return []

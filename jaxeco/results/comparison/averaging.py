@@ -9,6 +9,7 @@ import pandas as pd
 from jaxtyping import Float
 
 from jaxeco.core.links import IDENTITY, Link
+from jaxeco.core.specification import Point
 from jaxeco.data.cells import Cells
 from jaxeco.errors import DataError
 from jaxeco.formula import trends
@@ -96,7 +97,11 @@ class Ranking(Table):
             for fit, has in zip(fits, grouped, strict=True)
         ]
         if not all(each.index.equals(asked[0].index) for each in asked):
-            raise DataError("predict: these models give different rows. Pass the rows as newdata.")
+            raise DataError(
+                "predict: these models give different rows. Pass the rows as newdata, with the "
+                "class of each if there are classes."
+            )
+        _require_alike_classes(fits, weights, [*asked[0].designs])
         if not isinstance(fits[0], MLFit):
             table = prediction.from_mixture(asked, [fit._points for fit in fits], weights, level)
         else:
@@ -113,7 +118,9 @@ class Ranking(Table):
         effect does not beside its interaction.
         """
         uncertainty.tails(level)
-        tables = _coefficients(self._weighted()[0])
+        fits, weights = self._weighted()
+        _require_alike_classes(fits, weights, [*fits[0]._spec.predictors])
+        tables = _coefficients(fits)
         index = pd.Index(dict.fromkeys(x for each in tables for x in each.index), name="parameter")
         has = np.array([index.isin(each.index) for each in tables])
         values = np.array(
@@ -132,6 +139,28 @@ class Ranking(Table):
                 total[term] = total.get(term, 0) + weight
         found = pd.Series(total, dtype=float, name="importance").rename_axis("term")
         return found.sort_values(ascending=False, kind="stable")
+
+
+def _class_order(fit: Fit, name: str) -> tuple[int, ...] | None:
+    """The hidden classes in the order of a part's mean, if it differs among them."""
+    parts = fit._spec.family.parts(fit._spec.data)
+    axis = next((each.apart for each in parts.values() if each.apart), None)
+    if name not in parts or axis not in parts[name].cells.axes:
+        return None
+    eta = fit._spec.arguments(Point(fit._points.values.mean(0)))[0][name]
+    means = np.nanmean(eta.reshape(-1, eta.shape[-1]), axis=0)
+    return tuple(np.argsort(means).tolist()) if np.ptp(means) > 1e-6 else None
+
+
+def _require_alike_classes(fits: list[Fit], weights: np.ndarray, parts: list[str]) -> None:
+    """Each fit numbers its hidden classes by its own rule."""
+    for name in parts:
+        orders = {_class_order(x, name) for x, w in zip(fits, weights, strict=True) if w > 1e-3}
+        if len({(len(x), x) for x in orders if x}) > len({len(x) for x in orders if x}):
+            raise DataError(
+                f"These models' hidden classes lie in different orders of {name}, so an average "
+                "would mix unlike ones. Average only models whose classes differ in the same parts."
+            )
 
 
 def _by_part(labels: pd.Index) -> np.ndarray:

@@ -297,3 +297,28 @@ def test_bad_options(options, message):
     by_occasion = {"rain": [1, np.nan, 2, 4], "mass": np.where(y, np.arange(9)[:, None], np.nan)}
     with pytest.raises(je.DataError, match=message):
         je.cjs(je.CaptureHistories(y, covs, by_occasion), **options)
+
+
+@pytest.mark.release
+@pytest.mark.filterwarnings("ignore::jaxeco.FitWarning")
+def test_classes_that_differ_only_in_survival_keep_their_meaning():
+    rng = np.random.default_rng(3)
+    first, phi = rng.integers(8, size=(3000, 1)), rng.choice([0.9, 0.45], (3000, 1))
+    age = np.arange(10) - first
+    seen = (age < rng.geometric(1 - phi)) & (rng.random(age.shape) < 0.6)
+    data = je.CaptureHistories(1 * ((age == 0) | ((age > 0) & seen)))
+    model, label = je.cjs(data, "~ class", "~ class", classes=2), "detection[class[T.2]]"
+    both, one = model.mle(), je.cjs(data, "~ class", classes=2).mle()
+    lower = both.profile(label)["lower"].item()
+    assert -1 < lower < -0.05  # past the wall that orders the classes
+    again = both.bootstrap(100)
+    assert not again.failed and again.replicates[label].quantile(0.025) < -0.05
+    # Held at no difference in detection, it is ordered by survival, as the simpler model is.
+    held = model.mle({label: 0})
+    assert not held.warnings
+    np.testing.assert_allclose(held.coef[one.coef.index], one.coef, atol=1e-3)
+    swapped = model.mle({label: 0.01, "survival[class[T.2]]": -one.coef["survival[class[T.2]]"]})
+    for average in (lambda x: x.predict("survival", {"time": [1]}), lambda x: x.coefficients()):
+        with pytest.raises(je.DataError, match="different orders of survival"):
+            average(je.rank([swapped, one]))
+        assert np.isfinite(average(je.rank([held, one]))["se"]).all()

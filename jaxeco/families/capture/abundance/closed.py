@@ -189,7 +189,7 @@ class ClosedCapture(
 
     def checks(self, fit: Fitted[CaptureRecords]) -> list[Finding]:
         findings, cure = (
-            host.left_out_warnings(host.left_out(fit.data)) + self.classes.checks(fit.eta),
+            host.left_out_warnings(host.left_out(fit.data)) + self.classes.checks(fit),
             'Use likelihood="conditional", or fewer groups.',
         )
         if self.likelihood == "full":

@@ -32,7 +32,7 @@ from jaxeco.core.quantities import Abundance, Latent, Quantity, Response, Simula
 from jaxeco.data.cells import Cells, Column
 from jaxeco.data.spatial.masks import Mask
 from jaxeco.data.spatial.records import SpatialRecords
-from jaxeco.errors import DataError, Finding
+from jaxeco.errors import DataError, Finding, warn
 from jaxeco.families.capture import responses
 from jaxeco.families.capture.profiles import left_out_warnings
 from jaxeco.families.capture.spatial import expectations, exposure, maps, simulation, totals
@@ -195,7 +195,7 @@ class SpatialCapture(
 
     def checks(self, fit: Fitted[SpatialRecords]) -> list[Finding]:
         data = fit.data
-        said = self.model.classes.checks(fit.eta)
+        said = self.model.classes.checks(fit)
         said += left_out_warnings(self._lacks_covariate(data).sum())
         if data.moved:
             return said + Resolution(self._surfaces(fit.eta, fit.extras, data)).warnings(
@@ -223,6 +223,12 @@ class SpatialCapture(
     def quantity(self, data: SpatialRecords, name: str, rows: Cells | None) -> Quantity:
         classes, part = self.model.classes, self.parts(data)[name]
         if name not in classes.parts:
+            if name == "density" and rows is not None and classes.among(rows.columns):
+                warn(
+                    "unused_columns",
+                    f"newdata: density is of all the classes together, whatever {classes.axis!r} "
+                    "is. For that of each, use abundance(density=True).",
+                )
             return Quantity.of_part(name, part, rows)
         own = rows or part.cells.over(*list(part.cells.axes)[:-1])
         return classes.quantity(name, part, own, new=rows is not None)
@@ -353,6 +359,10 @@ class OrderedSpatialCapture(SpatialCapture, Mirrored):
     def traits(self) -> Traits:  # type: ignore[override]
         """If both parts differ, a search may make for the maximum whose labels are swapped."""
         return SpatialCapture.traits._replace(starts=1 if len(self.model.classes.parts) == 1 else 7)
+
+    @property
+    def differs_otherwise(self) -> bool:
+        return len(self.model.classes.parts) > 1
 
     def orientation(self, eta: Arrays, obs: Exposure) -> Float[Array, " animals"]:
         return jnp.broadcast_to(self.model.classes.order(eta), obs.caught.shape)

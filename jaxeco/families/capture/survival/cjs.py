@@ -149,7 +149,7 @@ class CormackJollySeber(CaptureRecapture):
         return log_mixture(by_class, self.classes.shares(extras), obs.allowed)
 
     def checks(self, fit: Fitted[CaptureRecords]) -> list[Finding]:
-        return self.classes.checks(fit.eta)
+        return self.classes.checks(fit)
 
     def fingerprint(self, data: CaptureRecords) -> list[np.ndarray]:
         return [*super().fingerprint(data), *self.classes.fingerprint(data.cells)]
@@ -232,6 +232,10 @@ class OrderedCormackJollySeber(CormackJollySeber, Mirrored):
     """With hidden classes that could otherwise swap their labels."""
 
     traits = Traits(starts=9)
+
+    @property
+    def differs_otherwise(self) -> bool:
+        return len(self.classes.parts) > 1
 
     def orientation(self, eta: Arrays, obs: Recaptures) -> Float[Array, " animals"]:
         return jnp.broadcast_to(self.classes.order(eta, -2), obs.first.shape)
