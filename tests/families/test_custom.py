@@ -229,3 +229,73 @@ def test_a_value_at_a_visit_that_was_not_made_is_never_guessed():
     gap = je.Part("~ w", "log", "visit")
     with pytest.raises(je.DataError, match="reads 'gap' at site"):
         je.custom(SURVEY, lambda psi, p, gap: drifting(psi, p, gap), **parts, gap=gap)
+
+
+class Occupied:
+    """By hand, with no thought of NaN. `seen` and `empty` are ways to read a record."""
+
+    def __init__(self, psi, p, seen=lambda y: y != 0, empty=lambda y: y == 0):
+        self.psi, self.p, self.seen, self.empty = psi, p, seen, empty
+
+    def joint(self, y):
+        there = self.psi * jnp.where(self.seen(y), self.p, 1 - self.p).prod()
+        return jnp.stack([(1 - self.psi) * self.empty(y).all(), there])
+
+    def log_prob(self, y):
+        return jnp.log(self.joint(y).sum())
+
+    def sample(self, key):
+        return jax.random.bernoulli(key, self.p, SURVEY.y.shape[1:])
+
+
+CONSTANT = dict.fromkeys(["psi", "p"], je.Part("~ 1", "logit"))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seen", [lambda y: y != 0, lambda y: y == 1], ids=["as 1", "as both"])
+def test_a_missing_visit_cannot_pass_for_a_record(seen):
+    y = np.where(np.random.default_rng(0).random(SURVEY.y.shape) < 0.15, np.nan, SURVEY.y)
+    model = je.custom(je.Survey(y), lambda psi, p: Occupied(psi, p, seen), **CONSTANT)
+    np.testing.assert_allclose(logliks(model), logliks(je.occupancy(je.Survey(y))), atol=1e-10)
+    np.testing.assert_array_equal(
+        np.isnan(model.simulate(dict.fromkeys(model.labels, 0)).y), y != y
+    )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seasons", [False, True])
+def test_a_posterior_that_is_no_chance_or_is_ambiguous_is_refused(seasons):
+    class Own(Occupied):
+        def posterior(self, y):
+            return self.joint(y) / self.joint(y).sum() if seasons else 3 * self.psi
+
+    y = np.random.default_rng(0).binomial(1, 0.3, (20, 2, 2) if seasons else (20, 4))
+    with pytest.raises(je.DataError, match="must give the chance of presence"):
+        je.custom(je.Survey(y), lambda psi, p: Own(psi, p), **CONSTANT)
+
+
+@pytest.mark.release
+def test_a_state_that_rests_on_a_blank_covariate_is_not_known():
+    y, cover = SURVEY.y.copy(), np.linspace(0.5, 1, len(SURVEY.y))
+    y[:2], cover[0] = np.nan, np.nan
+    parts = CONSTANT | {"p": je.Part("~ 1", "logit", "visit")}
+    survey = je.Survey(y, {"cover": cover})
+    fit = je.custom(survey, lambda psi, p, cover: Occupancy(psi * cover, p), **parts).mle()
+    expected = [np.nan, special.expit(fit.coef.iloc[0]) * cover[1]]
+    np.testing.assert_allclose(fit.latent()["estimate"][:2], expected)
+
+
+@pytest.mark.release
+def test_a_default_prior_that_swamps_large_units_is_warned_of():
+    rng = np.random.default_rng(2)
+    x, noise = rng.normal(size=(60, 1)), rng.normal(size=(60, 2))
+
+    def fit(unit, **priors):
+        survey = je.Survey(unit * (10 + x + noise), {"x": x[:, 0]})
+        parts = {"mu": je.Part("~ x", "identity", start=10 * unit), "sd": je.Part("~ 1", "log")}
+        return je.custom(survey, lambda mu, sd: dist.Normal(mu, sd), **parts, **priors).sample()
+
+    assert not fit(1).warnings
+    with pytest.warns(je.FitWarning, match=r"default priors of .*mu\[x\]"):
+        assert fit(30).coef["mu[x]"] < 20
+    assert fit(30, priors={"mu": dist.Normal(0, 1000)}).coef["mu[x]"] == pytest.approx(30, abs=8)

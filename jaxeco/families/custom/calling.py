@@ -22,6 +22,8 @@ class UnitArrays(NamedTuple):
     y: Float[Any, "*record units"]
     first: Int[Any, " units"]
     covariates: dict[str, Float[Any, "... units"]]
+    # Covariates that have blanks, with something else in those, to see what depends on them.
+    refilled: dict[str, Float[Any, "... units"]]
     last: Int[Any, " animals"] = None
     intervals: Shared[Float[Any, " intervals"]] = None
 
@@ -77,7 +79,8 @@ class Call:
             return self.each(task, eta, obs, *more)
 
         def padded(given: Any, y: Array, *more: Array) -> Array:
-            return jnp.pad(task(given, y, *more), (0, len(obs.y) - len(y)))
+            # With no part by visit, a user's `sample` cannot know how many were made.
+            return jnp.pad(task(given, y, *more)[: len(y)], (0, len(obs.y) - len(y)))
 
         places = (jnp.cumsum(~jnp.isnan(obs.y), 0) - 1).clip(0)
         return jnp.take_along_axis(self.each(padded, eta, obs, *more), places, 0)

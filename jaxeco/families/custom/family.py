@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from jaxeco.core import evaluation
 from jaxeco.core.about import About
 from jaxeco.core.family import Traits
+from jaxeco.core.fitted import Fitted
 from jaxeco.core.links import Link
 from jaxeco.core.observed import Observed
 from jaxeco.core.parts import Arrays, D, Part
@@ -21,7 +22,7 @@ from jaxeco.core.quantities import Latent, Response, Simulated
 from jaxeco.data.captures.records import CaptureRecords
 from jaxeco.data.cells import Cells
 from jaxeco.data.survey.records import SurveyRecords
-from jaxeco.errors import DataError
+from jaxeco.errors import DataError, Finding
 from jaxeco.families.capture.spans import Spans, animals_in
 from jaxeco.families.custom import layouts
 from jaxeco.families.custom.calling import Call, UnitArrays
@@ -65,6 +66,10 @@ def _means(family: "Custom", eta: Arrays, obs: UnitArrays) -> Array:
     return family.call.records(functools.partial(one_record.mean, seen=seen), eta, obs)
 
 
+def _farthest(values: np.ndarray) -> float:
+    return values.flat[np.abs(values - np.median(values)).argmax()]
+
+
 @dataclass(frozen=True)
 class Custom(MeanSimulator[D], LatentStates[D], DependentStates):
     call: Call
@@ -84,6 +89,9 @@ class Custom(MeanSimulator[D], LatentStates[D], DependentStates):
     def about(self, data: D) -> About:
         summary = "The distribution of each unit's record is the user's own function of the parts."
         return About("Custom model", summary, ())
+
+    def checks(self, fit: Fitted[D]) -> list[Finding]:
+        return fit.swayed_by_priors([x.name for x in self.own if x.link == "identity"])
 
     def parts(self, data: D) -> dict[str, Part]:
         layout, parts = self.layout(data), {}
@@ -110,10 +118,12 @@ class Custom(MeanSimulator[D], LatentStates[D], DependentStates):
         return covariates
 
     def _arrays(self, data: D) -> UnitArrays:
-        """A typical value stands in for an unknown one, which `trials` shows is never read."""
-        layout = self.layout(data)
-        filled = {k: np.where(np.isnan(x), np.nanmedian(x), x) for k, x in self.known(data).items()}
-        return UnitArrays(layout.y, layout.first, filled)
+        """A typical value stands in for an unknown one. `trials` shows that `loglik` reads none."""
+        layout, known = self.layout(data), self.known(data)
+        filled = {k: np.where(np.isnan(x), np.nanmedian(x), x) for k, x in known.items()}
+        blank = (k for k, per in self.covariates if per != "visit" and np.isnan(known[k]).any())
+        again = {k: np.where(np.isnan(known[k]), _farthest(filled[k]), known[k]) for k in blank}
+        return UnitArrays(layout.y, layout.first, filled, again)
 
     def loglik(self, eta: Arrays, extras: Arrays, obs: UnitArrays) -> Float[Array, " units"]:
         return self.call.loglik(eta, obs)
@@ -141,7 +151,12 @@ class Custom(MeanSimulator[D], LatentStates[D], DependentStates):
 
         times = len(obs.y) if self._state().in_time else 0
         task = functools.partial(one_record.posterior, size=size, times=times)
-        return jnp.moveaxis(self.call.each(task, eta, obs), -2, 0)[self._order(size)].clip(0)
+        chances = self.call.each(task, eta, obs)
+        if obs.refilled:
+            other = obs._replace(covariates=obs.covariates | obs.refilled)
+            moved = abs(self.call.each(task, eta, other) - chances) > 1e-9
+            chances = jnp.where(moved.any(-2, keepdims=True), jnp.nan, chances)
+        return jnp.moveaxis(chances, -2, 0)[self._order(size)].clip(0)
 
     def draw_latent(self, key: PRNGKeyArray, eta: Arrays, extras: Arrays, obs: UnitArrays) -> Array:
         from jaxeco.distributions import one_record

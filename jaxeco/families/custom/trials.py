@@ -8,12 +8,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from jaxeco.core import evaluation
 from jaxeco.core.links import Link
 from jaxeco.core.parts import Arrays
 from jaxeco.distributions import one_record
+from jaxeco.distributions.base import Marginal
 from jaxeco.errors import DataError, listing
 from jaxeco.families.custom.calling import Call, UnitArrays
 from jaxeco.families.custom.family import Custom, OwnState
@@ -32,6 +33,7 @@ _PLAIN = {
 }
 # fmt: on
 _A_COUNT = 5  # any size of table will do to try a count's posterior
+_CODES = 6  # of the records, for which a NaN might be taken
 
 
 class Learnt(NamedTuple):
@@ -47,15 +49,20 @@ class _Outcome(NamedTuple):
     gradient: dict[str, Any]
     faults: dict[tuple[str, str, str], Any]
     absent: Any
+    chances: Any  # from a `posterior` that the user wrote
 
 
 @functools.partial(Program, brief=lambda _: True)
-def _try(call: Call, eta: Arrays, obs: UnitArrays) -> _Outcome:
+def _try(static: tuple[Call, int], eta: Arrays, obs: UnitArrays) -> _Outcome:
+    call, times = static
     loglik, pull = jax.vjp(lambda eta: call.loglik(eta, obs), eta)
-    faults, absent = call.each(
-        lambda x, _: (one_record.faults(x), one_record.is_absent(x)), eta, obs
-    )
-    return _Outcome(loglik, pull(jnp.ones_like(loglik))[0], faults, absent)
+
+    def look(given: Any, y: Array) -> tuple[Any, ...]:
+        own = hasattr(given, "posterior") and not isinstance(given, Marginal)
+        chances = one_record.posterior(given, y, _A_COUNT, times) if own else None
+        return one_record.faults(given), one_record.is_absent(given), chances
+
+    return _Outcome(loglik, pull(jnp.ones_like(loglik))[0], *call.each(look, eta, obs))
 
 
 def _primitives(jaxpr: Any) -> Iterator[str]:
@@ -79,6 +86,9 @@ class Trials:
         self.start = {each.name: np.full(shapes[each.name], each.centre) for each in family.own}
         self.near = {name: x + rng.normal(0, _JITTER, x.shape) for name, x in self.start.items()}
 
+    def _at(self, eta: Arrays, obs: UnitArrays) -> _Outcome:
+        return _try.fetch((self.call, self.layout.times), eta, obs)
+
     def learn(self) -> Learnt:
         opaque, state = self._shapes()
         self.call.function.plain = not opaque and self._is_plain()
@@ -88,9 +98,11 @@ class Trials:
             self._shapes()
         elif not takes_nan:
             refuse_gaps(self.layout)
-        start, near = (_try.fetch(self.call, each, self.obs) for each in (self.start, self.near))
+        start, near = (self._at(each, self.obs) for each in (self.start, self.near))
         self._require_valid(start, near)
         self._refuse_reading_the_unknown(near)
+        if state is not None and near.chances is not None:
+            self._require_chances(state, near.chances)
         if state is not None and near.absent is not None and near.absent.all(-1).sum() == 1:
             state = state._replace(absent=int(near.absent.all(-1).argmax()))
         return Learnt(self._reads(start, near), state and tuple(state), takes_nan)  # type: ignore[arg-type]
@@ -143,17 +155,40 @@ class Trials:
         return f"for one {self.unit}, {', '.join(sizes)}"
 
     def _takes_nan(self) -> bool:
-        """Whether the last observation, made missing, gives a finite term that is not that of 0."""
-        blank, zero = np.array(self.obs.y), np.array(self.obs.y)
-        last = (-1,) * (blank.ndim - 1)
-        blank[last], zero[last] = np.nan, 0
-        ours, theirs = (
-            _try.fetch(self.call, self.near, self.obs._replace(y=y)) for y in (blank, zero)
-        )
+        """Whether the last observation, made missing, gives a term that is no value's own.
+
+        Where the records are 0 or 1, it must hold the chances of both.
+        """
+        last, seen = (-1,) * (self.obs.y.ndim - 1), np.unique(np.nan_to_num(self.obs.y))
+
+        def with_last(value: float) -> _Outcome:
+            y = np.array(self.obs.y)
+            y[last] = value
+            return self._at(self.near, self.obs._replace(y=y))
+
+        ours = with_last(np.nan)
+        others = [with_last(x).loglik for x in np.unique([0, *seen[:_CODES], seen[-1]])]
         finite = all(np.isfinite(each).all() for each in jax.tree.leaves(ours[:2]))
         by_visit = (x.name for x in self.family.own if x.per == self.layout.pers[-1])
         ignored = not any(ours.gradient[name][last].any() for name in by_visit)
-        return finite and ignored and not np.allclose(ours.loglik, theirs.loglik, 0, 1e-12)
+        own = not any(np.allclose(ours.loglik, each, 0, 1e-12) for each in others)
+        # A record with nothing else in it may have no meaning.
+        told = (self.obs.y > 0).reshape(-1, len(ours.loglik))[:-1].any(0)
+        short = ours.loglik < np.logaddexp.reduce(others) - 1e-6
+        return finite and ignored and own and not ({*seen} <= {0, 1} and short[told].any())
+
+    def _require_chances(self, state: OwnState, chances: Float[np.ndarray, "... units"]) -> None:
+        """Of a user's own `posterior`, after `one_record` has given it an axis of states."""
+        known = np.moveaxis(chances, -2, 0)[:, np.isfinite(chances).all(-2)]
+        valid = (known > -1e-6).all() and np.allclose(known.sum(0), 1, 0, 1e-4)
+        # One chance for each time is read as that of presence then.
+        by_time = state.in_time and state.size == 2
+        if not valid or (by_time and np.allclose(chances[:, 1].sum(0), 1, 0, 1e-9)):
+            raise DataError(
+                "custom: posterior(y) must give the chance of presence, or the chances of each "
+                "state, of which the first is absence. An axis of times, if any, comes first. "
+                "With as many states as times, give a row of the states' chances for each time."
+            )
 
     def _require_valid(self, start: _Outcome, near: _Outcome) -> None:
         units = self.layout.cells.units
@@ -198,7 +233,7 @@ class Trials:
                 tried = (
                     self.obs._replace(covariates=self.obs.covariates | {name: x}) for x in others
                 )
-                logliks = [_try.fetch(self.call, self.near, each).loglik for each in tried]
+                logliks = [self._at(self.near, each).loglik for each in tried]
                 moved = ~np.isclose(logliks, near.loglik, 0, 1e-9).all(0)
                 read = np.moveaxis(blank & moved, -1, 0)
             elif name not in unknown and per == "visit":
