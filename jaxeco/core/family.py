@@ -44,6 +44,7 @@ class Traits(NamedTuple):
     warmup: int = 300  # more, where the curvature at the mode is a poor guide
     accept: float = 0.8  # NUTS's target; more, where the posterior is sharply curved
     separable: bool = True  # whether units can be collapsed, padded, or split over devices
+    serial: bool = False  # whether its units are times, through which its rates compound
     portable: bool = True  # whether a saved file can hold all of the model
     heavy: bool = False  # whether a Hessian of even tiny data is worth compiling with care
     differenced: bool = False  # whether two gradients cost less than a column of the Hessian

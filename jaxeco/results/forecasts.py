@@ -40,4 +40,4 @@ def forecast(sampler: ParameterDraws, asked: Scenario, count: Any, seed: Any) ->
         )
     asked = asked._replace(steps=whole("steps", asked.steps, most=MAX_STEPS))
     count = checked_count(count, 20 * asked.steps, "Ask for fewer draws or steps.")
-    return spec.family.forecast(spec, sampler.for_projecting(count, rng), asked, rng)
+    return spec.family.forecast(spec, sampler.draw_normal(count, rng), asked, rng)

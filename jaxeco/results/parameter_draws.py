@@ -12,6 +12,7 @@ from jaxeco.inference.marginal.given_data import EffectsGivenData
 from jaxeco.inference.marginal.importance import balanced_normals
 from jaxeco.inference.optimise.estimation import Estimate, marginal_of
 from jaxeco.results import uncertainty
+from jaxeco.results.loose_rates import linear_in_rates
 from jaxeco.runtime.meters import counted
 
 _MAX_NUMBERS = 250_000_000
@@ -72,6 +73,11 @@ class ParameterDraws(NamedTuple):
         """From the posterior; or from the joint normal behind an estimate's standard errors."""
         if (mle := self.estimate) is None:
             return self.points.at(self.some_draws(count, rng))
+        for view in (x for x in self.spec.whole.views.values() if x.family.traits.serial):
+            return linear_in_rates(view, mle, count, lambda count: self._normal(mle, count, rng))
+        return self._normal(mle, count, rng)
+
+    def _normal(self, mle: Estimate, count: int, rng: np.random.Generator) -> Point:
         values = self._parameters(mle, count, rng)
         if mle.effects is None:
             return Point(values)
@@ -80,21 +86,6 @@ class ParameterDraws(NamedTuple):
         return Point(
             values, mle.effects.mode + follow + uncertainty.effect_moves(self.spec, mle, z)
         )
-
-    def for_projecting(self, count: int, rng: np.random.Generator) -> Point:
-        """`draw_normal`, except that a loosely known rate on a log link is normal on its own scale.
-
-        Growth is about linear in such a rate, and a log-normal tail would make it explode.
-        """
-        points, parameters = self.draw_normal(count, rng), self.spec.parameters
-        if (mle := self.estimate) is None:
-            return points
-        for name, each in self.spec.predictors.items():
-            at = parameters.groups[name]
-            if each.link.name == "log" and len(at) == 1 and np.linalg.norm(mle.root[at]) > 0.2:
-                ratio = np.abs(1 + points.values[:, at] - mle.values[at]) + 1e-12
-                points.values[:, at] = mle.values[at] + np.log(ratio)
-        return points
 
     def _parameters(
         self, mle: Estimate, count: int, rng: np.random.Generator

@@ -177,7 +177,7 @@ def test_growth_structure_and_elasticities_are_those_of_the_matrix():
 
     yearly = np.array([fit.predict_draws(x, draws=3) for x in names])[:, 0]
     expected = [dominant(each)[0] for each in yearly.T]
-    np.testing.assert_allclose(fit.predict_draws("growth", draws=3)[0], expected, 1e-9)
+    np.testing.assert_allclose(fit.predict_draws("asymptotic_growth", draws=3)[0], expected, 1e-9)
     groups = ["typical", "typical", None, None]
     usual = np.array(
         [fit.predict_draws(x, groups=g, draws=3)[0, 0] for x, g in zip(names, groups, strict=True)]
@@ -283,3 +283,72 @@ def test_the_woodchats_match_jags(field_data):
     risks = {f"below{n}": future.min("time") <= n for n in (50, 100)}
     for name, each in (risks | {"decline": future[:, -1] < future["start"]}).items():
         assert each.mean() == pytest.approx(known[name][0], abs=0.02), name
+
+
+def test_marking_every_second_year_does_not_pass_for_yearly():
+    years = {"table": pd.DataFrame({"year": range(1, 12), "count": 100})}
+    with pytest.warns(je.FitWarning, match=r"s \^ 0.5"):
+        small(**timed(occasions=range(1, 12, 2)), **years)
+    small(**timed(occasions=range(1, 12, 2), intervals=[2] * 5), **years)
+
+
+def test_the_counts_as_a_covariate_are_warned_of():
+    with pytest.warns(je.FitWarning, match="pass for density dependence"):
+        small(table=TABLE.fillna(99), **rate(je.Part("~ count", "logit")))
+
+
+@pytest.mark.release
+def test_new_rows_cannot_change_what_defines_a_rate_and_errors_cannot_be_robust():
+    with pytest.raises(je.DataError, match="has no other mass"):
+        small().mle().predict("s", {"mass": [0, 1]})
+    with pytest.raises(je.DataError, match="depend on each other"):
+        small().mle(se="robust")
+
+
+@pytest.mark.release
+def test_growth_is_that_of_the_stages_that_there_were_and_of_the_immigrants():
+    rng, rain = np.random.default_rng(2), np.resize([1.0, -1.0], 15)
+    young, old = [3000], [7000]
+    for each in rain[:-1]:
+        born = rng.poisson(np.exp(-1.5 + 0.8 * each) * old[-1])
+        old.append(rng.binomial(young[-1] + old[-1], 0.7) + rng.poisson(2000))
+        young.append(born)
+    total = np.add(young, old)
+    fit = je.integrated_population(
+        {"year": range(15), "count": rng.poisson(total), "rain": rain},
+        rates={"f": je.Part("~ rain", "log"), "come": je.Part("~ 1", "log", start=1000)},
+        survive={("young", "adult"): 0.7, ADULT: 0.7},
+        recruit={("adult", "young"): "f", (None, "adult"): "come"},
+        error="poisson",
+    ).mle()
+    real = total[1:] / total[:-1]
+    assert np.ptp(real) > 0.3  # and chance alone moves each by under 0.01
+    np.testing.assert_allclose(fit.predict("growth")["estimate"], real, atol=0.025)
+    np.testing.assert_allclose(fit.predict_draws("growth").mean("draw"), real, atol=0.025)
+
+
+@pytest.mark.release
+def test_a_loosely_known_rate_neither_explodes_nor_depends_on_how_it_is_spelt():
+    rng, total = np.random.default_rng(5), [500]
+    for _ in range(14):
+        total.append(rng.binomial(total[-1], 0.6) + rng.poisson(0.4 * total[-1]))
+    table = {"year": range(15), "count": rng.poisson(total), "rain": rng.normal(size=15)}
+    marked = je.CaptureHistories(np.eye(15)[:14], freq=12, occasions=table["year"])
+    birds = je.cjs(marked).simulate({"survival[Intercept]": 0.4, "detection[Intercept]": 0})
+
+    def model(formula):
+        rates = {"s": "marks.survival", "f": je.Part(formula, "log", start=0.1)}
+        members = {"marks": je.cjs(birds)}
+        return small(table=table, members=members, rates=rates, recruit={ADULT: "0.35 + f"})
+
+    def ends(fit, **options):
+        return np.quantile(fit.forecast(10, 4000, **options)[:, -1], [0.1, 0.5, 0.9])
+
+    with je.FitWarning.silenced("loose_rate"):
+        plain, held = model("~ 1").mle(), model("~ rain").mle({"f[rain]": 0})
+        assert plain.se["f[Intercept]"] > 0.4
+        dry = {"year": range(14, 24), "rain": 0.0}
+        np.testing.assert_allclose(ends(held, newdata=dry), ends(plain), 0.05)
+        np.testing.assert_allclose(ends(plain), ends(model("~ 1").sample(target_accept=0.99)), 0.08)
+        drawn = je.summarise(plain.predict_draws("long_run_growth"))
+    np.testing.assert_allclose(drawn, plain.predict("long_run_growth"), atol=0.005)

@@ -15,7 +15,7 @@ from jaxeco.families.joint.shares import read_shares
 from jaxeco.families.population import quantities
 from jaxeco.families.population.family import Population
 from jaxeco.families.population.life_cycle import LifeCycle, rates_in
-from jaxeco.families.population.rates import read_rate, unconverted
+from jaxeco.families.population.rates import read_rate, reading_counts, unconverted
 from jaxeco.families.population.records import PopulationRecords
 from jaxeco.families.shared.registry import CONSTRUCTORS
 from jaxeco.families.shared.users_part import Part
@@ -93,8 +93,8 @@ def integrated_population(
 
     and count_t observes the total of the counted stages. A Kalman filter integrates the stages out.
     The model's own parameters are `count_sd`, and `initial`, the mean of each stage at the first
-    time. A fit has `latent`, `forecast`, and `predict` of "growth", "long_run_growth",
-    "stable_structure", "elasticity" and each rate.
+    time. A fit has `latent`, `forecast`, and `predict` of "growth", "asymptotic_growth",
+    "long_run_growth", "stable_structure", "elasticity" and each rate.
 
     Args:
         table: A DataFrame or a path, with a row for each time. It may hold covariates.
@@ -133,7 +133,7 @@ def integrated_population(
         raise DataError(f"rates: the life cycle does not use {listing(idle)}. Use or remove them.")
     with working("building the model"), recording() as said:
         read = {name: read_rate(name, each, specs, records) for name, each in rates.items()}
-        for finding in unconverted(read, cycle):
+        for finding in (*unconverted(read, cycle), *reading_counts(read, records)):
             finding.warn()
         records = replace(records, grids={name: each.grid for name, each in read.items()})
         family = Population(

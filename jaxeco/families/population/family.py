@@ -28,7 +28,7 @@ from jaxeco.data.cells import Cells
 from jaxeco.errors import Finding, listing
 from jaxeco.families.population import quantities
 from jaxeco.families.population.forecast import futures
-from jaxeco.families.population.life_cycle import LifeCycle, step
+from jaxeco.families.population.life_cycle import LifeCycle, rates_in, step
 from jaxeco.families.population.rates import Rate
 from jaxeco.families.population.records import PopulationRecords
 from jaxeco.families.shared import papers
@@ -90,7 +90,8 @@ class Population(
     @property
     def traits(self) -> Traits:  # type: ignore[override]
         # The first stages' logs lie along a curved ridge, on which their total is constant.
-        return Traits(starts=5, separable=False, accept=0.95 if self.cycle.stages[1:] else 0.8)
+        accept = 0.95 if self.cycle.stages[1:] else 0.8
+        return Traits(starts=5, separable=False, accept=accept, serial=True)
 
     def about(self, data: PopulationRecords) -> About:
         return About(
@@ -127,9 +128,13 @@ class Population(
     def filtered(
         self, eta: Arrays, extras: Arrays, obs: Counts
     ) -> tuple[kalman.Update, kalman.Moments]:
-        dynamics, counted = self._dynamics(eta, obs.y[1:]), jnp.array(self.counted, obs.y.dtype)
-        error = self.error, extras.get("count_sd", 0)
-        return kalman.filtered(extras["initial"], dynamics, obs.y, counted, *error)
+        return self._filter(self._dynamics(eta, obs.y[1:]), extras, obs.y)
+
+    def _filter(
+        self, dynamics: kalman.Dynamics, extras: Arrays, y: Float[Any, " times"]
+    ) -> tuple[kalman.Update, kalman.Moments]:
+        counted, error = jnp.array(self.counted, y.dtype), (self.error, extras.get("count_sd", 0))
+        return kalman.filtered(extras["initial"], dynamics, y, counted, *error)
 
     def loglik(self, eta: Arrays, extras: Arrays, obs: Counts) -> Float[Array, " times"]:
         terms, initial = self.filtered(eta, extras, obs)[0].loglik, extras["initial"]
@@ -143,7 +148,13 @@ class Population(
         return tuple(dict.fromkeys([*quantities.WORDS, *data.grids]))
 
     def quantity(self, data: PopulationRecords, name: str, rows: Cells | None) -> Quantity:
-        yearly = name == "growth" or name not in quantities.WORDS
+        def stages(dynamics: kalman.Dynamics, extras: Arrays) -> Array:
+            return self._filter(dynamics, extras, data.counts)[1].mean
+
+        # With one stage and no immigrants, growth is the same however many there are.
+        if name == "growth" and (self.cycle.stages[1:] or self.cycle.arrivals):
+            return quantities.expected_growth(self.cycle, self.rates, data, stages, rows)
+        yearly = name in ("growth", "asymptotic_growth") or name not in quantities.WORDS
         kind = quantities.by_time if yearly else quantities.long_run
         return kind(self.cycle, self.rates, data, name, rows)
 
@@ -204,7 +215,7 @@ class Population(
     def conflict(self, fit: Fitted[PopulationRecords]) -> float:
         if all(each.own for each in self.rates):
             return np.nan
-        return fit.hausman("growth", fit.data.with_counts(np.nan * fit.data.counts))
+        return fit.hausman("asymptotic_growth", fit.data.with_counts(np.nan * fit.data.counts))
 
     def checks(self, fit: Fitted[PopulationRecords]) -> Iterator[Finding]:
         data, means = fit.data, self._updates(fit.eta, fit.extras, fit.data).mean
@@ -217,8 +228,12 @@ class Population(
                 f"which fails below about {_FEW}, so the stages and the risk of extinction may be "
                 "off. Pool populations, or treat the result as rough.",
             )
-        free = [each.name for each in self.rates if each.own and not fit.is_given(each.name)]
-        if len(free) > 1:
+        own = [each for each in self.rates if each.own]
+        yield from fit.swayed_by_priors([each.name for each in own if each.link == "identity"])
+        # A number of immigrants can be told from a rate for each animal, as the population changes.
+        come = {name for each in self.cycle.arrivals for name in rates_in(each.value)}
+        unknown = {each.name for each in own if not fit.is_given(each.name)}
+        for free in (sorted(x) for x in (unknown - come, unknown & come) if len(x) > 1):
             yield Finding(
                 "not_identified",
                 f"Nothing identifies the rates {listing(free)} apart: no member informs them, and "

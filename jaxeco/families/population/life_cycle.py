@@ -120,6 +120,10 @@ class LifeCycle(NamedTuple):
         left = {each.source for each in (*self.survive, *self.recruit)}
         return [stage for k, stage in enumerate(self.stages) if k not in left]
 
+    @property
+    def arrivals(self) -> list[Entry]:
+        return [each for each in self.recruit if each.source is None]
+
     def dynamics(self, rates: Arrays, like: Float[Any, "*times"]) -> Dynamics:
         """From the rates' values, which broadcast against `like`. In NumPy or JAX."""
         xp, unit = array_module(like), np.eye(len(self.stages), dtype=like.dtype)
@@ -133,9 +137,10 @@ class LifeCycle(NamedTuple):
             return summed
 
         born = (each for each in self.recruit if each.source is not None)
-        come = (each for each in self.recruit if each.source is None)
         return Dynamics(
-            total(self.survive, unit.shape), total(born, unit.shape), total(come, unit.shape[:1])
+            total(self.survive, unit.shape),
+            total(born, unit.shape),
+            total(self.arrivals, unit.shape[:1]),
         )
 
     def require_valid(self, rates: Arrays, when: str) -> None:

@@ -75,11 +75,14 @@ class Borrowing:
         return values.astype(object).fillna(table).infer_objects()
 
     def step(self, member: str, *, read: bool) -> float:
-        """The member's interval between two times in a row, or 1 if its labels do not say."""
+        """The member's time from one of the table's to the next, or 1 if its labels do not say."""
         if self.labels is None:
             return 1.0
         lengths = pd.Series(self.durations, self.labels).groupby(level=0).max()
-        lengths = lengths[[x for x, y in pairwise(self.times) if {x, y} <= {*lengths.index}]]
+        own = pairwise((k, time) for k, time in enumerate(self.times) if time in lengths.index)
+        lengths = pd.Series(
+            {x: lengths[x] / (after - k) for (k, x), (after, _) in own}, dtype=float
+        )
         even = lengths.max() <= UNEVEN * lengths.min()
         if read and len(lengths) and not even:
             raise DataError(

@@ -1,6 +1,6 @@
 """What a life cycle implies: its growth rate, its stable structure and its elasticities."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -16,9 +16,12 @@ from jaxeco.errors import DataError
 from jaxeco.families.population.life_cycle import LifeCycle, dominant
 from jaxeco.families.population.rates import Rate
 from jaxeco.families.population.records import PopulationRecords, RateGrid
+from jaxeco.io.names import label
+from jaxeco.kernels.kalman import Dynamics
 
 WORDS = {
     "growth": "growth rate",
+    "asymptotic_growth": "growth rate at the stable structure",
     "long_run_growth": "long-run growth rate",
     "stable_structure": "share of the stable population",
     "elasticity": "elasticity of the long-run growth rate",
@@ -32,6 +35,11 @@ def _table(grid: RateGrid, rows: Cells | None) -> pd.DataFrame:
         return grid.by_time.iloc[:-1]
     own = {x: rows.column(x, "newdata") for x in grid.by_time if rows.has(x)}
     given = {name: grid.by_time[name].iloc[0] for name in grid.given if name in grid.by_time}
+    for name in (x for x in given if x in own and (own[x].map(label) != label(given[x])).any()):
+        raise DataError(
+            f"newdata: this rate is {grid.words}, and has no other {name}. Leave that column out, "
+            "or predict from the member."
+        )
     return pd.DataFrame(own | given, range(rows.size))
 
 
@@ -49,24 +57,48 @@ def _values(rates: Sequence[Rate], eta: Arrays, count: int) -> dict[str, Array]:
 def by_time(
     cycle: LifeCycle, rates: Sequence[Rate], data: PopulationRecords, name: str, rows: Cells | None
 ) -> Quantity:
-    """A rate; or `growth`, the dominant eigenvalue of each time's matrix."""
-    read = [each for each in rates if name in ("growth", each.name)]
+    """A rate; or for a kind of growth, the dominant eigenvalue of each time's matrix."""
+    grows = name in WORDS
+    read = [each for each in rates if grows or name == each.name]
     grid = rows or Cells.from_frame(data.table.iloc[:-1], "time")
-    link = LOG if name == "growth" else Link(read[0].link)
+    link = LOG if grows else Link(read[0].link)
 
     def combine(eta: Arrays, extras: Arrays) -> Float[Array, " rows"]:
         like = jnp.zeros(len(eta[_ROW]))
         values = {key: each[0] for key, each in _values(read, eta, len(like)).items()}
-        own = (
-            dominant(cycle.dynamics(values, like).projection).growth
-            if name == "growth"
-            else values[name]
-        )
+        own = dominant(cycle.dynamics(values, like).projection).growth if grows else values[name]
         return link.forward(own)
 
     cells = {each.name: _runs(data.grids[each.name], rows) for each in read}
-    plain, given = name != "growth" and not read[0].signs, {_ROW: np.arange(grid.size)}
+    plain, given = not grows and not read[0].signs, {_ROW: np.arange(grid.size)}
     return Quantity(link, cells, grid.index, None if plain else combine, given=given, rows=grid)
+
+
+def expected_growth(
+    cycle: LifeCycle,
+    rates: Sequence[Rate],
+    data: PopulationRecords,
+    stages: Callable[[Dynamics, Arrays], Float[Array, "times stages"]],
+    rows: Cells | None,
+) -> Quantity:
+    """sum(N_t A_t + a_t) / sum(N_t), where N_t are the mean `stages` given the counts so far."""
+    if rows is not None:
+        raise DataError(
+            'newdata: growth depends on the stages that there were. Predict "asymptotic_growth" '
+            "for new rows, or use forecast()."
+        )
+    grid = Cells.from_frame(data.table.iloc[:-1], "time")
+
+    def combine(eta: Arrays, extras: Arrays) -> Float[Array, " rows"]:
+        def at(values: Arrays, time: Array) -> Array:
+            step = cycle.dynamics(values, jnp.zeros(grid.size))
+            now = stages(step, extras)[time].clip(1e-9)
+            return ((now @ step.projection[time]).sum() + step.arrivals[time].sum()) / now.sum()
+
+        return jnp.log(jax.vmap(at, (1, 0))(_values(rates, eta, len(eta[_ROW])), eta[_ROW]))
+
+    cells = {x.name: _runs(data.grids[x.name], None).crossed(row=grid.index) for x in rates}
+    return Quantity(LOG, cells, grid.index, combine, given={_ROW: np.arange(grid.size)}, rows=grid)
 
 
 def long_run(
@@ -74,7 +106,7 @@ def long_run(
 ) -> Quantity:
     """Of the matrix of the rates' means over the times, with any random effects at 0."""
     if rows is not None:
-        raise DataError(f'newdata: {name} is over the fitted times. Predict "growth" for new rows.')
+        raise DataError(f'newdata: {name} is over the fitted times. Predict "asymptotic_growth".')
     link, index = {
         "long_run_growth": (LOG, pd.Index(["growth"])),
         "stable_structure": (

@@ -180,6 +180,17 @@ def unconverted(read: Mapping[str, ReadRate], cycle: LifeCycle) -> Iterator[Find
             )
 
 
+def reading_counts(read: Mapping[str, ReadRate], records: PopulationRecords) -> Iterator[Finding]:
+    for name, each in read.items():
+        if each.rate.own and find_column(records.count, list(each.grid.by_time), name):
+            yield Finding(
+                "lagged_response",
+                f"The rate {name!r} takes the counts as a covariate that is known exactly. Their "
+                "errors then pass for density dependence, and simulated data keep the real counts "
+                "in its place, so gof() and bootstrap() do not hold. Use an independent index.",
+            )
+
+
 def read_rate(
     name: str, given: Any, members: Mapping[str, Specification], records: PopulationRecords
 ) -> ReadRate:

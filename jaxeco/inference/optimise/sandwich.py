@@ -25,6 +25,11 @@ _UNREPLICATED = 0.02  # of the model's own variance
 def clusters_of(spec: Specification, cluster: Any) -> Int[np.ndarray, " units"] | bool:
     """Each unit's cluster; or True, if each unit is one."""
     spec.require_all_rows('se="robust"')
+    if any(each.family.traits.serial for each in spec.views.values()):
+        raise DataError(
+            'se="robust" needs independent units, and the times of a population depend on each '
+            "other. Use bootstrap(), or inflated(c_hat)."
+        )
     if cluster is None:
         return True
     names = [cluster] if isinstance(cluster, str) else cluster

@@ -53,7 +53,7 @@ def _states(
 
 def _points(sampler: ParameterDraws, state: Latent, count: int, rng: np.random.Generator) -> Point:
     """Real states rest on a normal approximation, and so their effects may too."""
-    return sampler.for_projecting(count, rng) if state.real else sampler.draw(count, rng)
+    return sampler.draw_normal(count, rng) if state.real else sampler.draw(count, rng)
 
 
 def draws(sampler: ParameterDraws, count: Any, seed: Any) -> "xarray.DataArray":
