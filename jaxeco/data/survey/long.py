@@ -28,6 +28,8 @@ _LEVELS = (
     ("site", "visit"),
     ("site", "season", "visit"),
     ("site", "species"),
+    ("season", "species"),
+    ("site", "season", "species"),
 )
 
 

@@ -144,9 +144,10 @@ class Counts(SurveyFamily):
         cure = f'Use {other}(1|site) or (1|observation) in abundance, or mle(se="robust").'
         total = functools.partial(data.total, depth=list(data.cells.axes).index("site") + 1)
         lasting = "the sites' totals", 'Use (1|site) in abundance, or mle(se="robust").'
+        of = functools.partial(Dispersion.of_totals, power=extras.get("power"))
         return [
-            Dispersion.of_totals(data.y[made], mean[made], variance[made], "the counts", cure),
-            Dispersion.of_totals(total(data.y), total(mean), total(variance), *lasting),
+            of(data.y[made], mean[made], variance[made], "the counts", cure),
+            of(total(data.y), total(mean), total(variance), *lasting),
         ]
 
 

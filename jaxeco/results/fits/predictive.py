@@ -104,7 +104,7 @@ class Predictive(ABC):
                lower  upper
             0    0.9    1.1
         """
-        asked = predictand_of(self._spec, part, newdata, groups, by)
+        asked = predictand_of(self._spec, part, newdata, groups, by, drawn=True)
         values = joint(asked, self._parameter_draws(), self._variables, draws, seed)
         return labelled(values, asked.index, part, newdata if by is None else None)
 

@@ -8,7 +8,6 @@ from jaxtyping import Float
 
 from jaxeco.core.parts import Arrays
 from jaxeco.core.specification import simulation_stream
-from jaxeco.effects.spatial.field import Field
 from jaxeco.errors import DataError, warn
 from jaxeco.results import uncertainty
 from jaxeco.results.parameter_draws import ParameterDraws, checked_count
@@ -33,7 +32,7 @@ def joint(
         values = variables[name].reshape(len(sampler.points.values), -1)
         return estimates.summed(asked, values[sampler.some_draws(count, rng)])
     table = estimates.from_estimate(asked, mle, 0.95)
-    if any(isinstance(each.effect, Field) for each in spec.effects):
+    if spec.effects:  # normal about their modes, a sum of many would be biased
         sampler = sampler._replace(estimate=fields.at_means(spec, mle))
     values = estimates.drawn(asked, sampler.draw_normal(count, rng))
     values[:, table["se"].isna()] = np.nan

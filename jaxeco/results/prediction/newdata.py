@@ -16,6 +16,8 @@ from jaxeco.io.tables.table import read_table
 from jaxeco.io.values import as_pandas
 from jaxeco.results.prediction import places
 
+_GIVEN = "as given: "
+
 
 def as_table(newdata: Any) -> pd.DataFrame:
     if (raster := places.raster_of(newdata)) is not None:
@@ -78,7 +80,14 @@ def new_rows(spec: Specification, newdata: Any) -> Cells | None:
         else:
             continue
         if _only_groups(spec, name):
+            columns[_GIVEN + name] = Column(values, tuple(rows.axes))
             codes, distinct = pd.factorize(values, use_na_sentinel=False)
             values = values.where(pd.Index(map(label, distinct)).isin(map(label, ids))[codes])
         columns[name] = Column(values, tuple(rows.axes))
     return replace(rows, columns=columns)
+
+
+def as_given(cells: Cells) -> Cells:
+    """With the labels of the new groups, which `new_rows` blanks so that they are typical."""
+    own = {k.removeprefix(_GIVEN): x for k, x in cells.columns.items() if k.startswith(_GIVEN)}
+    return replace(cells, columns={**cells.columns, **own})

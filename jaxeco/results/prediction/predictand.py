@@ -16,12 +16,15 @@ from jaxeco.core.predictor import on_host
 from jaxeco.core.quantities import Quantity
 from jaxeco.core.specification import Point, Specification
 from jaxeco.data.cells import Cells
+from jaxeco.effects.each_level import ExtendsForEachLevel
 from jaxeco.effects.effect import Effect, Extends, Unseen
+from jaxeco.effects.grouped import ByGroup
 from jaxeco.effects.spatial.field import Field
-from jaxeco.errors import DataError, choice, warn
+from jaxeco.errors import DataError, choice, listing, warn
 from jaxeco.results.prediction.grouping import Summing
 
 NODES = 40  # for a mean over the groups of the random effects
+_ROUGH = Field | ExtendsForEachLevel  # with so many values that their modes are too smooth to sum
 _MANY, _FEWEST_DRAWS = 20_000_000, 1_000
 
 
@@ -152,9 +155,16 @@ def _known(spec: Specification, quantity: Quantity, groups: str | None) -> dict[
     }
     named = [all(map(quantity.cells[x.part].has, x.effect.columns)) for x in own.values()]
     for each in (x for x, has in zip(own.values(), named, strict=True) if not has):
+        where, has = spec.predictors[each.part].encoding.where, quantity.cells[each.part].has
         if groups == "known":
-            where = spec.predictors[each.part].encoding.where
             raise DataError(f'groups="known": newdata must name the groups of {where}.')
+        placed = isinstance(each.effect, Field) and sum(map(has, each.effect.columns)) > 1
+        if placed and groups is None:
+            lacking = listing(x for x in each.effect.columns if not has(x))
+            raise DataError(
+                f"newdata has the places of {each.effect.name}, but no {lacking}. Add that; or to "
+                'leave the field out, pass groups="typical".'
+            )
     if groups == "mean":
         named = kept_in_a_mean([each.effect for each in own.values()], named)
     return {k: has and groups != "typical" for k, has in zip(own, named, strict=True)}
@@ -168,9 +178,19 @@ def _move_together(weights: dict[int, tuple[Float[np.ndarray, "runs rows"], ...]
 
 
 def _part(
-    spec: Specification, name: str, quantity: Quantity, groups: str | None, *, new: bool
+    spec: Specification,
+    name: str,
+    quantity: Quantity,
+    groups: str | None,
+    *,
+    new: bool,
+    summed: bool,
 ) -> tuple[Design, dict[int, tuple[np.ndarray, ...]], dict[int, Unseen]]:
-    """One part's design, the loadings' weights of effects that are left out, and unseen rows."""
+    """One part's design, the loadings' weights of effects that are left out, and unseen rows.
+
+    In a sum of the data's own rows, one that was not surveyed has its mean over a group's effect.
+    Its median, at an effect of 0, would make an index rise with the share that was surveyed.
+    """
     predictor, cells, count = spec.predictors[name], quantity.cells[name], len(quantity.index)
     where, runs = predictor.encoding.where, max(cells.size // max(count, 1), 1)
     known = {k: _known(spec, quantity, groups)[k] for k in spec.effects_in(name)}
@@ -213,11 +233,19 @@ def _part(
             'as if they rose and fell together, so the mean may be far off. Use "typical", or '
             'average the "known" groups with by=.',
         )
+    if groups != "mean":
+        weights, plain = {}, runs == 1 and quantity.shift is None
+        for k, own in zip(places, loadings, strict=True) if summed and plain and not new else ():
+            lacks = own[0].index < 0
+            if known[k] and isinstance(spec.effects[k].effect, ByGroup) and lacks.any():
+                weights[k] = tuple(by_run(np.where(lacks, each.weight, 0)) for each in own)
     unseen = {places[k]: jax.tree.map(by_run, each) for k, each in unseen.items()}
     return Design(design.matrix, (runs, count), *arrays), weights, unseen
 
 
-def request(spec: Specification, part: str, rows: Cells | None, groups: str | None) -> Predictand:
+def request(
+    spec: Specification, part: str, rows: Cells | None, groups: str | None, *, summed: bool = False
+) -> Predictand:
     quantity = spec.member.quantity(part, rows)
     if quantity.groups is not None:
         groups = choice("groups", groups or quantity.groups, [quantity.groups])
@@ -230,11 +258,13 @@ def request(spec: Specification, part: str, rows: Cells | None, groups: str | No
         quantity = quantity._replace(shift=None) if groups == "typical" else quantity
     designs, averaged, unseen = {}, {}, {}
     for name in quantity.cells:
-        designs[name], weights, beyond = _part(spec, name, quantity, groups, new=rows is not None)
-        if groups == "mean" and weights:
+        designs[name], weights, beyond = _part(
+            spec, name, quantity, groups, new=rows is not None, summed=summed
+        )
+        if weights:
             averaged[name] = weights
         if beyond:
             unseen[name] = beyond
     known, every = _known(spec, quantity, groups), np.arange(len(quantity.index))
-    fields = tuple(k for k in known if known[k] and isinstance(spec.effects[k].effect, Field))
+    fields = tuple(k for k in known if known[k] and isinstance(spec.effects[k].effect, _ROUGH))
     return Predictand(spec, quantity, designs, averaged, unseen, every, fields=fields)

@@ -13,7 +13,7 @@ from jaxeco.io.names import find_column
 from jaxeco.io.values import as_numbers
 from jaxeco.results.prediction.estimates import natural
 from jaxeco.results.prediction.grouping import Summing, axis_called, groups_of, names_in
-from jaxeco.results.prediction.newdata import new_rows, own_names
+from jaxeco.results.prediction.newdata import as_given, new_rows, own_names
 from jaxeco.results.prediction.predictand import Predictand, request
 
 _SHRUNK, _MANY_VALUES = 0.02, 5
@@ -86,11 +86,31 @@ def _known(asked: Predictand) -> Bool[np.ndarray, " rows"]:
     return known
 
 
+def _weighted_axis(weights: Any, cells: Cells) -> str:
+    """The first; or in a community, whose first is the species, the sites if the weights fit."""
+    first, *others = cells.axes
+    sites = next((x for x in others if x in ("site", "sample") and first == "species"), None)
+    if sites is None or np.size(weights) == 1:
+        return first
+    if isinstance(weights, pd.Series):
+        fit = [x for x in (sites, first) if cells.axes[x].isin(weights.index).all()]
+        fit = [x for x in fit if len(cells.axes[x]) == len(weights)] or fit
+    else:
+        fit = [x for x in (sites, first) if len(cells.axes[x]) == np.size(weights)]
+    if len(fit) > 1:
+        warn(
+            "column_roles",
+            "weights could be of the species or of the sites, and are taken as the species'. "
+            "Name a covariate instead.",
+        )
+    return fit[-1] if fit else first
+
+
 def _given_weights(weights: Any, cells: Cells) -> Float[np.ndarray, " rows"]:
     if isinstance(weights, str):
         values = as_numbers(cells.column(weights, "weights"), cells.place)
     else:
-        first = next(iter(cells.axes))
+        first = _weighted_axis(weights, cells)
         labels = cells.axes[first]
         if isinstance(weights, pd.Series) and not weights.index.equals(labels):
             if not weights.index.is_unique or not labels.isin(weights.index).all():
@@ -104,7 +124,7 @@ def _given_weights(weights: Any, cells: Cells) -> Float[np.ndarray, " rows"]:
 
 
 def _summing(asked: Predictand, by: Any, weights: Any, *, total: bool) -> Summing:
-    cells, known = asked.quantity.grid, _known(asked)
+    cells, known = as_given(asked.quantity.grid), _known(asked)
     weight = asked.quantity.at_risk() if asked.quantity.at_risk else np.ones(cells.size)
     if weights is not None:
         given = _given_weights(weights, cells)
@@ -159,20 +179,23 @@ def predictand_of(
     weights: Any = None,
     *,
     total: bool = False,
+    drawn: bool = False,
 ) -> Predictand:
+    """Rows that are `drawn` are there for the user to add up."""
     rows = new_rows(spec, newdata)
-    asked = request(spec, part, rows, groups)
+    asked = request(spec, part, rows, groups, summed=total or drawn or by is not None)
     if rows is not None:
         warn_of_extrapolation(asked, rows)
     if by is None and not total:
         return asked
     spec.require_all_rows("Adding up predictions")
-    names, quantity = names_in(by), asked.quantity
+    names, quantity, rows = names_in(by), asked.quantity, rows and as_given(rows)
     apart = [axis for axis in quantity.never_added if total and _is_split(spec, asked, rows, axis)]
     apart = [axis for axis in apart if not _is_named(spec, quantity.grid, axis, names)]
     if rows is not None and "species" in apart and "species" not in quantity.grid.axes:
         apart.remove("species")  # the rows list the species, and at one site their sum is richness
-        if not (names or apart) and rows.column("species", "newdata").duplicated().any():
+        kept = [x for x in ("species", *apart) if rows.has(x)]
+        if not names and pd.Index(groups_of(rows, kept)[0]).has_duplicates:
             warn(
                 "species_added",
                 "newdata has several rows for a species, and this total adds the species together. "

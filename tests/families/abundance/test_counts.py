@@ -81,3 +81,76 @@ def test_the_tits(field_data):
     values = [*coef, 1 / peer["size"], peer["random_sd"]["site"]["(Intercept)"]]
     there = fit.model.mle(fixed=dict(zip(fit.model.labels, values, strict=True)))
     assert there.loglik == pytest.approx(peer["loglik_by_quadrature_at_these_estimates"], abs=1e-3)
+
+
+@pytest.mark.slow
+def test_an_index_does_not_follow_the_coverage():
+    rng = np.random.default_rng(0)
+    y = rng.poisson(np.exp(rng.normal(2, 0.8, (1500, 2, 1)))).astype(float)
+    whole, y[300:, 0] = y.sum((0, 2)), np.nan
+    fit = je.counts(je.Survey(y), "~ season + (1|observation)").mle()
+    drawn = je.summarise(fit.predict_draws("abundance").sum(["site", "visit"]))
+    for table in (fit.total("abundance"), drawn):
+        assert (abs(table["estimate"] - whole) < 2 * table["se"]).all()
+        assert (table["se"] < 0.07 * whole).all()  # the medians' sum is 22% short
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jaxeco.FitWarning")
+def test_years_to_come_keep_their_own_totals():
+    table = pd.DataFrame({"site": np.repeat(range(5), 12), "year": np.tile(range(12), 5)})
+    table["count"] = np.random.default_rng(0).poisson(5 + table["year"] % 3 * 4)
+    survey = je.Survey.from_long(table, "count", "site", season="year")
+    fit, new = je.counts(survey, "~ year + (1|season)").mle(), {"year": [11, 12, 12, 13]}
+    rows = fit.predict("abundance", new)["estimate"].groupby(np.array(new["year"])).sum()
+    assert fit.total("abundance", new)["estimate"].to_dict() == pytest.approx(rows.to_dict())
+
+
+@pytest.mark.release
+def test_a_tweedie_warns_of_its_worst_dispersion_in_any_unit():
+    rng = np.random.default_rng(0)
+    root = np.exp(0.5 + rng.normal(0, 0.5, (200, 1))) * np.ones(4)
+    y = rng.gamma(rng.poisson(root), root)
+    with je.FitWarning.silenced("overdispersion"):
+        small, large = (je.counts(je.Survey(y * x), "~ 1", "tweedie").mle() for x in (1e-3, 1e3))
+    assert small.warnings == large.warnings
+    assert "the sites' totals" in small.warnings[0]
+
+
+def birds(**columns):
+    rows = pd.MultiIndex.from_product(
+        [range(6), range(2020, 2024), range(3), [1, 2]], names=["site", "year", "bird", "visit"]
+    ).to_frame(index=False)
+    rows = rows.assign(y=RNG.poisson(1 + 3 * rows["bird"]), **columns)
+    return je.Survey.from_long(rows, "y", "site", "visit", "year", "bird")
+
+
+def test_a_community_doubts_a_slope_far_from_0_and_another_name_for_species():
+    survey = birds(prey=lambda x: (x["bird"] + x["year"]) % 3)
+    with pytest.warns(je.FitWarning, match=r"scale\(year\)"):
+        je.community(survey, model="counts", abundance="~ year")
+    with pytest.raises(je.DataError, match="write by=species"):
+        je.community(survey, model="counts", abundance="~ s(scale(year), by=bird)")
+    assert "abundance[prey]" in je.community(survey, model="nmixture", abundance="~ prey").labels
+
+
+@pytest.mark.release
+@pytest.mark.filterwarnings("ignore::jaxeco.FitWarning")
+def test_a_communitys_weights_may_be_of_its_sites():
+    survey = birds(area=lambda x: 1.0 + x["site"])
+    fit, area = je.community(survey, model="counts").mle(), survey.site_covs["area"]
+    for weights in (area, area[::-1], area.to_numpy()):
+        pd.testing.assert_frame_equal(
+            *(fit.total("abundance", weights=x) for x in (weights, "area"))
+        )
+
+
+@pytest.mark.release
+@pytest.mark.filterwarnings("ignore::jaxeco.FitWarning")
+def test_a_field_in_time_is_not_dropped_for_want_of_a_time():
+    survey = je.Survey(Y, {"east": X * 1000, "north": X[::-1] * 1000})
+    fit, place = je.counts(survey, "~ gp(east, north, time=season)").mle(), {"east": 0, "north": 0}
+    with pytest.raises(je.DataError, match="but no 'season'"):
+        fit.predict("abundance", place)
+    typical = fit.predict("abundance", place, groups="typical")["estimate"].item()
+    assert typical == pytest.approx(np.exp(fit.coef.iloc[0]))
