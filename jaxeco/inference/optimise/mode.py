@@ -1,6 +1,7 @@
 """A maximum of the likelihood or the posterior, and the curvature there."""
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ from jaxtyping import Float
 from jaxeco.inference.marginal.marginal import NO_EFFECTS, Integration, Marginal
 from jaxeco.inference.optimise import lbfgs, objective, slices
 from jaxeco.inference.optimise.objective import Objective
+from jaxeco.inference.optimise.runaway import has_run_off
 from jaxeco.inference.problem import Problem
 from jaxeco.runtime.devices import accelerated, in_threads
 from jaxeco.runtime.lockstep import TEAM
@@ -64,6 +66,10 @@ class Optimiser:
         self.marginal = Marginal(problem, integration) if integration.nodes else None
         self._quadrature = integration.nodes > 1
 
+    @functools.cached_property
+    def _has_run_off(self) -> Callable[[np.ndarray], bool]:
+        return has_run_off(self.problem)
+
     def _on_host(
         self, centre: np.ndarray, steps: Steps, limits: np.ndarray, known: lbfgs.Known | None
     ) -> lbfgs.Minimum:
@@ -73,11 +79,14 @@ class Optimiser:
         near = limits[0] / 100  # a rough search needs only a rough mode of the effects
         limits = np.maximum(limits, [0, 1e-11, max(near, 1e-7), 0])
 
+        bounded = not self._has_run_off(problem.values(centre))  # a start out there is meant
+
         def scaled(z: np.ndarray) -> tuple[float, np.ndarray]:
             at = problem.pad(centre + steps @ z)
-            value, gradient = marginal(
-                np.where(inputs.free, inputs.support.constrain(at), inputs.held), near
-            )
+            values = np.where(inputs.free, inputs.support.constrain(at), inputs.held)
+            if bounded and self._has_run_off(values):
+                return np.nan, np.full(len(z), np.nan)
+            value, gradient = marginal(values, near)
             gradient = gradient * inputs.support.slope(at)
             if inputs.prior_weight:
                 small = inputs._replace(

@@ -173,3 +173,18 @@ def test_bad_random_effects():
     with pytest.raises(je.DataError, match="no random effects"):
         je.removal(EMPTY).mle(nodes=5)
     assert je.removal(EMPTY, "~ (1|g/h)").labels[-2:] == ["abundance_sd[g]", "abundance_sd[g:h]"]
+
+
+@pytest.mark.release
+def test_an_abundance_that_runs_off_is_stopped_and_warned_of_unless_detection_is_held():
+    rng = np.random.default_rng(0)
+    y = rng.poisson(2, (100, 2))
+    y[:, 1] = np.sort(y[:, 1])[::-1][np.argsort(np.argsort(y[:, 0]))]  # so there is no maximum
+    model = je.nmixture(je.Survey(y, {"g": np.arange(100) % 10}), "~ (1|g)")
+    with pytest.warns(je.FitWarning):
+        fit = model.mle()
+    assert np.exp(fit.coef.iloc[0]) < 101 * y.max()
+    assert "not_converged" in {each.code for each in fit._findings}
+    with je.FitWarning.silenced("overdispersion"):
+        held = model.mle({"detection[Intercept]": -7, "abundance_sd[g]": 0.01})
+    assert held.coef.iloc[0] == pytest.approx(np.log(y.mean()) + 7, abs=0.01)
