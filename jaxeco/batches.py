@@ -13,7 +13,7 @@ from typing import Any, get_args
 from jaxeco.core.evaluation import cells
 from jaxeco.errors import Code, DataError, FitWarning, choice, flag, listing, warn
 from jaxeco.loading import load
-from jaxeco.model import Model, specification_of
+from jaxeco.model import Model, left_out_of, specification_of
 from jaxeco.results.fits.fit import Fit, findings_of
 from jaxeco.runtime.devices import Hardware
 from jaxeco.runtime.lockstep import each_of
@@ -72,7 +72,7 @@ class _Folder:
         spec = specification_of(model)
         own = [str(vars(x.foreign)) for x in spec.parameters.given.values() if x.foreign]
         written = schema.write_model(spec, None)
-        digest = archive.digest([str(name), self._call, written, sorted(model._left_out), own])
+        digest = archive.digest([str(name), self._call, written, left_out_of(model), own])
         return self._path / f"{re.sub(r'[^A-Za-z0-9_-]+', '_', str(name))[:60]}-{digest[:16]}.nc"
 
     def read(self, name: Hashable, model: Model) -> Fit | None:

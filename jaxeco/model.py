@@ -397,3 +397,8 @@ class Model(display.Printable):
 def specification_of(model: Model, whole_for: str | None = None) -> Specification:
     """With `whole_for`, what needs it, a fit's model that left terms out is refused."""
     return model._spec if whole_for is None else model._whole(whole_for)
+
+
+def left_out_of(model: Model) -> list[str]:
+    """The labels that a fit's own model holds at 0."""
+    return sorted(model._left_out)
