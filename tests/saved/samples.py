@@ -27,6 +27,7 @@ QUANTITIES = (
     *("colonization", "projected_occupancy", "turnover", "equilibrium", "false_positives"),
     *("certainty", "conditional_occupancy", "joint_occupancy", "entry", "recruits", "growth"),
     *("cumulative_survival", "recruitment", "reporting", "fidelity", "emigration", "staying_away"),
+    "asymptotic_growth",
 )
 
 
