@@ -31,13 +31,13 @@ _MAX_NUMBERS = 1_000_000_000
 _MANY_RECORDS = 3_000  # cells of a unit
 
 
-def _usual_accept(spec: Specification) -> float:
+def _usual_accept(spec: Specification, method: str) -> float:
     """A flat prior with one end leaves a long tail and a steep wall on the log scale."""
     priors = spec.parameters.priors.values()
     walled = any(
         each.improper and np.isfinite([each.lower, each.upper]).sum() == 1 for each in priors
     )
-    return max(0.95 * walled, spec.family.traits.accept)
+    return max(0.95 * walled, 0.8 if method == "blocks" else spec.family.traits.accept)
 
 
 def checked_config(
@@ -50,7 +50,7 @@ def checked_config(
         None if warmup is None else whole("warmup", warmup, least=20 * together, most=10**8),
         whole("chains", chains, least=1 + together, most=100_000),
         whole("seed", seed, least=0),
-        _usual_accept(spec) if accept is None else fraction("target_accept", accept),
+        _usual_accept(spec, method) if accept is None else fraction("target_accept", accept),
     )
     size = spec.parameters.size + 16 + (0 if spec.blocks is None else spec.blocks.members.size)
     if config.draws * config.chains * size > _MAX_NUMBERS:

@@ -61,7 +61,8 @@ class OfSpecies(MeanSimulator[Data], Derives[Data], BySample, Factored):
 
     @property
     def traits(self) -> Traits:  # type: ignore[override]
-        return self.family.traits._replace(warmup=500)
+        # A rare species' abundance and detection lie along a curved ridge.
+        return self.family.traits._replace(warmup=500, accept=0.9)
 
     def about(self, data: Data) -> About:
         own: About = self.family.about(stacked(data))
