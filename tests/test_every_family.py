@@ -160,7 +160,11 @@ def test_predict_latent_and_derive(case):
     _, fits, _ = case
     for fit in fits:
         for part in predictable(fit):
-            assert_sane(table := fit.predict(part))
+            table = fit.predict(part)
+            if isinstance(fit.data, je.Transects) and table["estimate"].hasnans:
+                table = table.dropna()  # the visits that were not made have no covariates
+                assert len(table) == len(fit.data.covs)
+            assert_sane(table)
             if {"visit", "occasion"} & set(table.index.names):
                 means = fit.predict(part, by=table.index.names[-1])["estimate"].dropna()
                 assert table["estimate"].min() - 1e-9 <= means.min()
@@ -352,6 +356,8 @@ def test_plots_show_the_fits_numbers(case):
             np.testing.assert_allclose(ax.images[0].get_array().ravel(), states)
         elif states.index.nlevels == 1 or len(spec.weights) <= 6:
             assert_drawn(states, points_of(ax)[1])
+        elif "occasion" in states.index.names:
+            assert_drawn(drawn.latent_total(draws=2)["estimate"], points_of(ax)[1])
         else:
             assert_drawn(states.groupby("season").mean(), points_of(ax)[1])
     plt.close("all")
@@ -391,7 +397,7 @@ def lowered_for_cuda(function, *arguments):
 
 def test_the_gradient_lowers_for_cuda(case):
     problem = build_problem(case[0]._spec, MANY_GRADIENTS, Hardware("float32"))
-    gradient = jax.grad(functools.partial(density.loglik, problem.structure), 1)
+    gradient = jax.value_and_grad(functools.partial(density.loglik, problem.structure), 1)
     assert "f32" in lowered_for_cuda(gradient, problem.inputs, np.zeros(problem.size))
 
 
