@@ -1,7 +1,6 @@
 """A maximum of the likelihood or the posterior, and the curvature there."""
 
 import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +9,7 @@ from jaxtyping import Float
 from jaxeco.inference.marginal.marginal import NO_EFFECTS, Integration, Marginal
 from jaxeco.inference.optimise import lbfgs, objective, slices
 from jaxeco.inference.optimise.objective import Objective
-from jaxeco.inference.optimise.runaway import has_run_off
+from jaxeco.inference.optimise.runaway import Limits
 from jaxeco.inference.problem import Problem
 from jaxeco.runtime.devices import accelerated, in_threads
 from jaxeco.runtime.lockstep import TEAM
@@ -65,10 +64,7 @@ class Optimiser:
         self.single = problem.hardware.dtype == "float32"
         self.marginal = Marginal(problem, integration) if integration.nodes else None
         self._quadrature = integration.nodes > 1
-
-    @functools.cached_property
-    def _has_run_off(self) -> Callable[[np.ndarray], bool]:
-        return has_run_off(self.problem)
+        self._limits: Limits | None = None
 
     def _on_host(
         self, centre: np.ndarray, steps: Steps, limits: np.ndarray, known: lbfgs.Known | None
@@ -79,15 +75,18 @@ class Optimiser:
         near = limits[0] / 100  # a rough search needs only a rough mode of the effects
         limits = np.maximum(limits, [0, 1e-11, max(near, 1e-7), 0])
 
-        bounded = not self._has_run_off(problem.values(centre))  # a start out there is meant
+        if (own := self._limits) is None:
+            own = Limits.of(problem)
+            meant = own.are_far_below(problem.values(centre))  # by the user's start
+            own = self._limits = own._replace(ends=own.ends + np.inf) if meant else own
 
         def scaled(z: np.ndarray) -> tuple[float, np.ndarray]:
             at = problem.pad(centre + steps @ z)
             values = np.where(inputs.free, inputs.support.constrain(at), inputs.held)
-            if bounded and self._has_run_off(values):
+            if own.are_far_below(values):
                 return np.nan, np.full(len(z), np.nan)
-            value, gradient = marginal(values, near)
-            gradient = gradient * inputs.support.slope(at)
+            (value, gradient), (penalty, pull) = marginal(values, near), own.penalty(values)
+            value, gradient = value - penalty, (gradient - pull) * inputs.support.slope(at)
             if inputs.prior_weight:
                 small = inputs._replace(
                     designs={},
@@ -284,6 +283,8 @@ class Optimiser:
             if not again.value <= minimum.value + 1e-3:
                 break
             minimum = self.maximise(again.position, steps, 1)
+        if self._limits is not None:
+            converged &= not self._limits.excess(self.problem.values(minimum.position)).any()
         errors = steps @ axes / np.sqrt(np.maximum(np.abs(curvatures), 1e-10))
         flat = curvatures < floor
         for k in np.flatnonzero(flat & (curvatures > 0)):

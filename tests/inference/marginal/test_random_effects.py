@@ -183,7 +183,7 @@ def test_an_abundance_that_runs_off_is_stopped_and_warned_of_unless_detection_is
     model = je.nmixture(je.Survey(y, {"g": np.arange(100) % 10}), "~ (1|g)")
     with pytest.warns(je.FitWarning):
         fit = model.mle()
-    assert np.exp(fit.coef.iloc[0]) < 101 * y.max()
+    assert np.exp(fit.coef.iloc[0]) < 120 * y.max()
     assert "not_converged" in {each.code for each in fit._findings}
     with je.FitWarning.silenced("overdispersion"):
         held = model.mle({"detection[Intercept]": -7, "abundance_sd[g]": 0.01})
