@@ -357,7 +357,9 @@ def test_plots_show_the_fits_numbers(case):
         elif states.index.nlevels == 1 or len(spec.weights) <= 6:
             assert_drawn(states, points_of(ax)[1])
         elif "occasion" in states.index.names:
-            assert_drawn(drawn.latent_total(draws=2)["estimate"], points_of(ax)[1])
+            table = states.to_numpy().reshape(len(spec.weights), -1)
+            means = spec.weights @ np.nan_to_num(table) / (spec.weights @ np.isfinite(table))
+            assert_drawn(means, points_of(ax)[1])
         else:
             assert_drawn(states.groupby("season").mean(), points_of(ax)[1])
     plt.close("all")

@@ -18,12 +18,13 @@ from tests.families.community import intercepts
 NAMES, SITES = ["wren", "tit", "jay"], 9
 
 
-def survey(*, seasons=False, binary=False, listed=False):
+def survey(*, seasons=False, binary=False, listed=False, falling=False):
     rng = np.random.default_rng(0)
     axes = {"plot": range(10, 10 + SITES), "year": [2001, 2002, 2003][: 1 + 2 * seasons]}
     axes |= {"bird": NAMES, "visit": [1, 2, 3]}
     table = pd.MultiIndex.from_product(axes.values(), names=axes).to_frame(index=False)
-    y = np.where(rng.random(len(table)) < 0.15, np.nan, rng.poisson(0.9, len(table)))
+    mean = 4 / 2.0 ** table["visit"] if falling else 0.9  # as removals must
+    y = np.where(rng.random(len(table)) < 0.15, np.nan, rng.poisson(mean, len(table)))
     table["y"] = np.minimum(y, 1) if binary else y
     table["x"], table["w"] = np.sin(table["plot"]), rng.normal(size=len(table))
     table["mass"] = table["bird"].map({"wren": -1, "tit": 0, "jay": 2.0})
@@ -53,7 +54,7 @@ SUBJECTS = {
     "nmixture-listed": (lambda: survey(seasons=True, listed=True), COUNTS),
     "nmixture-available": (lambda: survey(seasons=True), COUNTS | PERIODS),
     "removal": (lambda: survey(seasons=True), COUNTS | {"intervals": [2, 3, 5]}),
-    "removal-listed": (lambda: survey(seasons=True, listed=True), COUNTS | PERIODS),
+    "removal-listed": (lambda: survey(seasons=True, listed=True, falling=True), COUNTS | PERIODS),
     "multinomial_nmixture": (survey, {"abundance": "~ x", "histories": ["01", "10", "11"]}),
     "royle_nichols": (lambda: survey(binary=True), COUNTS),
     "counts": (lambda: survey(seasons=True), {"abundance": "~ x", "mixture": "tweedie"}),
