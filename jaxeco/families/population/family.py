@@ -232,8 +232,9 @@ class Population(
         yield from fit.swayed_by_priors([each.name for each in own if each.link == "identity"])
         # A number of immigrants can be told from a rate for each animal, as the population changes.
         come = {name for each in self.cycle.arrivals for name in rates_in(each.value)}
-        unknown = {each.name for each in own if not fit.is_given(each.name)}
-        for free in (sorted(x) for x in (unknown - come, unknown & come) if len(x) > 1):
+        unknown = [each.name for each in own if not fit.is_given(each.name)]
+        kinds = ([x for x in unknown if (x in come) == each] for each in (False, True))
+        for free in (each for each in kinds if len(each) > 1):
             yield Finding(
                 "not_identified",
                 f"Nothing identifies the rates {listing(free)} apart: no member informs them, and "
