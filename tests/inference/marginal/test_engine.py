@@ -92,7 +92,7 @@ def test_another_formula_compiles_nothing():
 
 def test_units_with_thousands_of_records_get_laplace():
     y = np.random.default_rng(0).binomial(1, 0.3, (400, 4, 3, 2))
-    y, x = xr.DataArray(y, dims=("site", "season", "species", "visit")), np.linspace(-1, 1, 400)
+    y, x = xr.DataArray(y, dims=("site", "season", "species", "visit")), np.sin(np.arange(400))
     rich, poor = (
         je.community(je.Survey(y[:n], {"x": x[:n]}), "~ x + I(x^2) + I(x^3)") for n in (400, 40)
     )
