@@ -25,7 +25,9 @@ def linear_in_rates(
     parameters, centre = spec.parameters, spec.arguments(mle.point)[0]
 
     def moves(points: Point, name: str) -> np.ndarray:
-        return (spec.arguments(points)[0][name] - centre[name]).reshape(len(points.values), -1)
+        own = points.values[:, parameters.groups[name]]
+        eta = spec.predictors[name].values(own, points.effects)
+        return (eta - centre[name]).reshape(len(own), -1)
 
     pilot, levels = normal(_PILOT), {}
     for name in (name for name, each in spec.predictors.items() if each.link.name == "log"):

@@ -47,17 +47,18 @@ class FittedModel(Fitted[D]):
     def extras(self) -> Arrays:
         return self._centre[1]
 
+    @functools.cached_property
+    def _held(self) -> np.ndarray:
+        return ~self.estimate.free if self.estimate else np.ptp(self.points.values, axis=0) == 0
+
     def is_given(self, part: str) -> bool:
-        parameters, mle = self.spec.parameters, self.estimate
+        parameters = self.spec.parameters
         level = np.intersect1d(parameters.groups[part], parameters.constant)
-        if mle is not None:
-            return not mle.free[level].any()
-        still = np.ptp(self.points.values, axis=0) == 0
-        return all(still[at] or at in parameters.priors for at in level)
+        priors = () if self.estimate else parameters.priors
+        return all(self._held[at] or at in priors for at in level)
 
     def holds_any(self, part: str) -> bool:
-        free = self.estimate.free if self.estimate else np.ptp(self.points.values, axis=0) > 0
-        return not free[self.spec.parameters.groups[part]].all()
+        return bool(self._held[self.spec.parameters.groups[part]].any())
 
     def swayed_by_priors(self, parts: list[str]) -> list[Finding]:
         """A standard normal prior that gives a posterior N(m, s^2) has moved its mean from

@@ -141,22 +141,26 @@ class Ranking(Table):
         return found.sort_values(ascending=False, kind="stable")
 
 
-def _class_order(fit: Fit, name: str) -> tuple[int, ...] | None:
-    """The hidden classes in the order of a part's mean, if it differs among them."""
-    parts = fit._spec.family.parts(fit._spec.data)
+def _class_orders(fit: Fit) -> dict[str, tuple[int, ...]]:
+    """For each part that differs among hidden classes, those in the order of its mean."""
+    parts, orders = fit._spec.family.parts(fit._spec.data), {}
     axis = next((each.apart for each in parts.values() if each.apart), None)
-    if name not in parts or axis not in parts[name].cells.axes:
-        return None
-    eta = fit._spec.arguments(Point(fit._points.values.mean(0)))[0][name]
-    means = np.nanmean(eta.reshape(-1, eta.shape[-1]), axis=0)
-    return tuple(np.argsort(means).tolist()) if np.ptp(means) > 1e-6 else None
+    if axis is None:
+        return {}
+    for name, eta in fit._spec.arguments(Point(fit._points.values.mean(0)))[0].items():
+        if axis in parts[name].cells.axes:
+            means = np.nanmean(eta.reshape(-1, eta.shape[-1]), axis=0)
+            if np.ptp(means) > 1e-6:
+                orders[name] = tuple(np.argsort(means).tolist())
+    return orders
 
 
 def _require_alike_classes(fits: list[Fit], weights: np.ndarray, parts: list[str]) -> None:
     """Each fit numbers its hidden classes by its own rule."""
+    every = [_class_orders(x) for x, weight in zip(fits, weights, strict=True) if weight > 1e-3]
     for name in parts:
-        orders = {_class_order(x, name) for x, w in zip(fits, weights, strict=True) if w > 1e-3}
-        if len({(len(x), x) for x in orders if x}) > len({len(x) for x in orders if x}):
+        orders = {each[name] for each in every if name in each}
+        if len(orders) > len({*map(len, orders)}):  # some with as many classes disagree
             raise DataError(
                 f"These models' hidden classes lie in different orders of {name}, so an average "
                 "would mix unlike ones. Average only models whose classes differ in the same parts."
